@@ -1,0 +1,58 @@
+"""Queues and delays of (channels, frames) audio."""
+
+from collections import deque
+
+import numpy as np
+
+from aecfx.processor import Audio
+
+
+class Fifo:
+    """A queue of frames. It keeps the arrays that it is given, so push what nobody will change."""
+
+    def __init__(self, channels: int, silent_frames: int = 0) -> None:
+        self._channels = channels
+        self._pieces: deque[Audio] = deque()
+        self._frames = 0
+        self.push(np.zeros((channels, silent_frames), np.float32))
+
+    def __len__(self) -> int:
+        return self._frames
+
+    def push(self, audio: Audio) -> None:
+        if audio.shape[1]:
+            self._pieces.append(audio)
+            self._frames += audio.shape[1]
+
+    def pop(self, frames: int) -> Audio:
+        """The oldest `frames` frames as a new array, with silence where the queue ran out."""
+        audio = np.zeros((self._channels, frames), np.float32)
+        filled = 0
+        while filled < frames and self._pieces:
+            piece = self._take(frames - filled)
+            audio[:, filled : filled + piece.shape[1]] = piece
+            filled += piece.shape[1]
+        return audio
+
+    def drop(self, frames: int) -> None:
+        while frames > 0 and self._pieces:
+            frames -= self._take(frames).shape[1]
+
+    def _take(self, most_frames: int) -> Audio:
+        piece = self._pieces.popleft()
+        if piece.shape[1] > most_frames:
+            self._pieces.appendleft(piece[:, most_frames:])
+            piece = piece[:, :most_frames]
+        self._frames -= piece.shape[1]
+        return piece
+
+
+class Delay:
+    """Delays audio by a whole number of frames."""
+
+    def __init__(self, channels: int, frames: int) -> None:
+        self._fifo = Fifo(channels, frames)
+
+    def __call__(self, audio: Audio) -> Audio:
+        self._fifo.push(audio.copy())
+        return self._fifo.pop(audio.shape[1])

@@ -1,0 +1,1 @@
+"""The one engine that arrays, files, simulations and devices all drive."""

@@ -1,0 +1,51 @@
+"""Plugins one after another."""
+
+from collections.abc import Sequence
+
+from aecfx.dsp.buffers import Delay
+from aecfx.engine.stage import Stage
+from aecfx.plugin import Plugin
+from aecfx.processor import Audio, Capture, CaptureProcessor, Setup
+
+
+class Series(CaptureProcessor):
+    """Adds up its stages' latencies, and keeps the reference and the echo in step with them."""
+
+    def __init__(self, plugins: Sequence[Plugin], setup: Setup, faults: list[str]) -> None:
+        self.stages = [Stage(plugin, setup, faults) for plugin in plugins]
+        self.latency = sum(stage.latency for stage in self.stages)
+        self._steps = []
+        for index, stage in enumerate(self.stages):
+            self._steps.append(stage.process)
+            if stage.latency and any(later.needs_reference for later in self.stages[index + 1 :]):
+                self._steps[-1] = _InStep(stage, setup).process
+
+    def process(self, capture: Capture) -> None:
+        for step in self._steps:
+            step(capture)
+
+    def echo_paths(self) -> Audio | None:
+        for stage in self.stages:
+            if isinstance(stage.processor, CaptureProcessor):
+                paths = stage.processor.echo_paths()
+                if paths is not None:
+                    return paths
+        return None
+
+
+class _InStep:
+    """Delays the rest of the record by as much as a stage delays the signal."""
+
+    def __init__(self, stage: Stage, setup: Setup) -> None:
+        self._stage = stage
+        self._reference_delay = Delay(setup.speakers, stage.latency)
+        self._echo_delay = Delay(setup.channels, stage.latency)
+
+    def process(self, capture: Capture) -> None:
+        echo = capture.echo
+        self._stage.process(capture)
+        capture.reference = self._reference_delay(capture.reference)
+        if echo is not None and capture.echo is echo:
+            capture.echo = self._echo_delay(echo)
+        # Neither of these can be delayed by part of a hop.
+        capture.residual_power = capture.findings.past_reference = None

@@ -1,0 +1,100 @@
+"""The two sides of a stream: blocks of any size in, as many frames out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from aecfx.engine.guards import copy_usable, energy_of
+from aecfx.engine.reblock import Reblocker
+from aecfx.engine.series import Series
+from aecfx.engine.stats import ErleMeter
+from aecfx.errors import AudioError
+from aecfx.plugin import Plugin
+from aecfx.processor import Audio, Capture, Findings, Setup
+
+
+class PlaybackSide:
+    """Far end in, loudspeaker signals out."""
+
+    def __init__(
+        self, plugins: Sequence[Plugin], setup: Setup, block: int, faults: list[str]
+    ) -> None:
+        self._series = Series(plugins, setup, faults)
+        self._block = block
+        self._reblocker = None
+        self.latency = self._series.latency
+        if not all(stage.takes_any_size for stage in self._series.stages):
+            channels = setup.channels
+            self._reblocker = Reblocker(self._step, setup.hop, block, channels, channels)
+            self.latency += self._reblocker.latency
+
+    def process(self, far: Audio) -> Audio:
+        if self._reblocker is None:
+            return self._step(far).copy() if far.shape[1] else far.copy()
+        _check_promise(far.shape[1], self._block)
+        return self._reblocker(far)
+
+    def _step(self, far: Audio) -> Audio:
+        usable = np.empty(far.shape, np.float32)
+        copy_usable(far, usable)
+        record = Capture(usable, usable)
+        self._series.process(record)
+        return record.signal
+
+
+class CaptureSide:
+    """Microphones and reference in, clean signal out."""
+
+    def __init__(
+        self, plugins: Sequence[Plugin], setup: Setup, block: int, faults: list[str]
+    ) -> None:
+        self.series = Series(plugins, setup, faults)
+        self.findings = Findings()
+        self.meter = ErleMeter()
+        self.skipped_frames = 0  # to tell the processors with the next hop
+        self._block, self._hop, self._mics = block, setup.hop, setup.channels
+        self._mic = np.zeros((setup.channels, setup.hop), np.float32)
+        self._reference = np.zeros((setup.speakers, setup.hop), np.float32)
+        rows = setup.channels + setup.speakers
+        self._reblocker = Reblocker(self._step_rows, setup.hop, block, rows, setup.channels)
+        self._whole_hops = self._reblocker.latency == 0
+        self.latency = self.series.latency + self._reblocker.latency
+
+    def process(self, mic: Audio, reference: Audio) -> Audio:
+        frames, hop = mic.shape[1], self._hop
+        if self._whole_hops and frames == hop:
+            return self._step(mic, reference).copy()
+        self.check_size(frames)
+        if not self._whole_hops:
+            return self._reblocker(np.concatenate([mic, reference]))
+        clean = np.empty(mic.shape, np.float32)
+        for at in range(0, frames, hop):
+            clean[:, at : at + hop] = self._step(mic[:, at : at + hop], reference[:, at : at + hop])
+        return clean
+
+    def check_size(self, frames: int) -> None:
+        _check_promise(frames, self._block)
+
+    def _step_rows(self, rows: Audio) -> Audio:
+        return self._step(rows[: self._mics], rows[self._mics :])
+
+    def _step(self, mic: Audio, reference: Audio) -> Audio:
+        mic_energy = copy_usable(mic, self._mic)
+        reference_energy = copy_usable(reference, self._reference)
+        capture = Capture(self._mic, self._reference, self.findings)
+        if self.skipped_frames:
+            capture.skipped_frames, self.skipped_frames = self.skipped_frames, 0
+        self.series.process(capture)
+        clean = capture.signal
+        self.meter.add(
+            mic_energy, energy_of(clean), reference_energy, self.findings.near_end_active
+        )
+        return clean
+
+
+def _check_promise(frames: int, block: int) -> None:
+    if frames % block:
+        raise AudioError(
+            f"The stream was opened with block={block}, but got {frames} frames. "
+            f"Pass multiples of {block}, or open it without `block` to pass any size."
+        )

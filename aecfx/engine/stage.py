@@ -1,0 +1,146 @@
+"""One plugin at work: opened, fed its own hop, checked, and bypassed if it fails."""
+
+from math import inf
+
+import numpy as np
+
+from aecfx.dsp.buffers import Delay
+from aecfx.engine.guards import copy_usable, energy_of
+from aecfx.engine.reblock import Reblocker
+from aecfx.errors import AecfxError, PluginError
+from aecfx.plugin import Canceller, Plugin
+from aecfx.processor import ANY_SIZE, Audio, Capture, CaptureProcessor, Processor, Setup
+
+FLOAT32 = np.dtype(np.float32)
+
+
+class Stage:
+    """Runs a processor on the engine's hops, at a latency that holds even after a fault."""
+
+    def __init__(self, plugin: Plugin, setup: Setup, faults: list[str]) -> None:
+        self.processor = _open(plugin, setup)
+        self.needs_reference = isinstance(self.processor, CaptureProcessor)
+        self.takes_any_size = self.processor.hop == ANY_SIZE and not self.needs_reference
+        self.latency = self.processor.latency
+        self._name, self._setup, self._faults = plugin.name, setup, faults
+        self._bypass: Delay | None = None
+        # Only a canceller's input is kept, to derive the echo that it subtracted.
+        self._cancels = isinstance(plugin, Canceller)
+        self._input_delay = Delay(setup.channels, self.latency) if self.latency else None
+        hop = self.processor.hop or setup.hop
+        self._rehop = None
+        if hop != setup.hop and not self.takes_any_size:
+            self._rehop = _Rehop(self, setup, hop)
+            self.latency += self._rehop.latency
+
+    def process(self, capture: Capture) -> None:
+        given = capture.signal
+        if self._bypass is None:
+            try:
+                (self._rehop or self.run)(capture)
+                return
+            except Exception as error:
+                self._faults.append(f"{self._name} failed and is bypassed: {_describe(error)}")
+                self._bypass = Delay(self._setup.channels, self.latency)
+                capture.findings.cancelled = None
+                copy_usable(given, given)
+        capture.signal = self._bypass(given)
+        capture.echo = capture.residual_power = None
+
+    def run(self, capture: Capture) -> None:
+        """Process one hop of the processor's own size."""
+        given, processor = capture.signal, self.processor
+        if not self.needs_reference:
+            capture.signal = _checked(processor.process(given), given)  # type: ignore[arg-type]
+            return
+        reference, earlier_echo = capture.reference, capture.echo
+        if self._cancels:
+            capture.echo = None
+        processor.process(capture)  # type: ignore[arg-type]
+        if capture.reference is not reference:
+            capture.reference = _checked(capture.reference, reference)
+        if self._cancels:
+            capture.signal = _checked(capture.signal, given)
+            self._note_echo(capture, given, earlier_echo)
+        elif capture.signal is not given:
+            capture.signal = _checked(capture.signal, given)
+
+    def _note_echo(self, capture: Capture, given: Audio, earlier_echo: Audio | None) -> None:
+        if capture.echo is None:
+            echo = (self._input_delay(given) if self._input_delay else given) - capture.signal
+        else:
+            echo = _checked(capture.echo, given)
+        capture.echo = echo if earlier_echo is None or self.latency else echo + earlier_echo
+        capture.findings.cancelled = capture.signal, echo
+
+
+class _Rehop:
+    """Regroups the capture record for a processor with a hop of its own."""
+
+    def __init__(self, stage: Stage, setup: Setup, hop: int) -> None:
+        self._stage, self._channels = stage, setup.channels
+        rows = 2 * setup.channels + setup.speakers  # signal, echo, reference
+        self._reblocker = Reblocker(self._step, hop, setup.hop, rows, 2 * setup.channels)
+        self.latency = self._reblocker.latency
+        nothing = np.zeros((0, 0), np.float32)
+        self._inner = Capture(nothing, nothing)  # gathers events until the next inner hop
+        self._echo_comes_in = self._echo_goes_out = False
+
+    def __call__(self, capture: Capture) -> None:
+        inner = self._inner
+        inner.findings = findings = capture.findings
+        inner.realigned |= capture.realigned
+        inner.path_shift += capture.path_shift
+        inner.skipped_frames += capture.skipped_frames
+        self._echo_comes_in = capture.echo is not None
+        echo = np.zeros_like(capture.signal) if capture.echo is None else capture.echo
+        past_reference, findings.past_reference = findings.past_reference, None  # other hops
+        done = self._reblocker(np.concatenate([capture.signal, echo, capture.reference]))
+        findings.past_reference = past_reference
+        capture.signal = done[: self._channels]
+        if self._echo_goes_out:
+            capture.echo = done[self._channels :]
+            findings.cancelled = capture.signal, capture.echo
+
+    def _step(self, rows: Audio) -> Audio:
+        inner, channels = self._inner, self._channels
+        silence = np.zeros_like(rows[:channels])
+        inner.signal, inner.reference = rows[:channels], rows[2 * channels :]
+        inner.echo = rows[channels : 2 * channels] if self._echo_comes_in else None
+        self._stage.run(inner)
+        self._echo_goes_out = inner.echo is not None and self._stage.needs_reference
+        self._inner = Capture(inner.signal, inner.reference, inner.findings)
+        return np.concatenate([inner.signal, silence if inner.echo is None else inner.echo])
+
+
+def _open(plugin: Plugin, setup: Setup) -> Processor | CaptureProcessor:
+    try:
+        processor = plugin.open(setup)
+    except AecfxError:
+        raise
+    except Exception as error:
+        raise PluginError(
+            f"{plugin.name} could not be opened: {_describe(error)}. "
+            "Take it out of the chain, or report this to its author."
+        ) from error
+    if not isinstance(processor, Processor | CaptureProcessor):
+        raise PluginError(f"{plugin.name}.open() must return a Processor or a CaptureProcessor.")
+    hop, latency = processor.hop or 1, processor.latency
+    if not all(isinstance(frames, int | np.integer) and frames >= 0 for frames in (hop, latency)):
+        raise PluginError(f"{plugin.name} must declare its hop and latency in whole frames.")
+    return processor
+
+
+def _checked(result: Audio, given: Audio) -> Audio:
+    """Return a processor's output as the next one expects it, or raise."""
+    if getattr(result, "shape", None) != given.shape:
+        raise ValueError(f"it returned shape {np.shape(result)} for {given.shape}")
+    if result.dtype is not FLOAT32 or not result.flags.carray:
+        result = np.array(result, np.float32, order="C")
+    if not energy_of(result) < inf:
+        raise ValueError("it returned NaN or infinity")
+    return result
+
+
+def _describe(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}"

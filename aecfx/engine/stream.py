@@ -1,0 +1,143 @@
+"""A chain opened for one sample rate and one set of channels."""
+
+from collections.abc import Sequence
+from threading import Lock
+
+import numpy as np
+
+from aecfx import limits
+from aecfx.arrays import AnyAudio, like, to_planar
+from aecfx.engine.sides import CaptureSide, PlaybackSide
+from aecfx.engine.stats import Stats
+from aecfx.engine.timeline import Timeline
+from aecfx.errors import AudioError
+from aecfx.plugin import Plugin
+from aecfx.processor import Audio, Setup
+
+CONVERGED_ERLE_DB = 10.0  # for a canceller that does not say
+
+
+class Stream:
+    """Gives N frames for N. Open one with `Chain.stream`.
+
+    `play` and `capture` may run on two threads. A plugin that fails is bypassed, and named in
+    `stats.faults`.
+    """
+
+    def __init__(
+        self,
+        playback: Sequence[Plugin],
+        capture: Sequence[Plugin],
+        rate_hz: int,
+        speakers: int,
+        mics: int,
+        block: int | None,
+    ) -> None:
+        self.rate_hz = limits.checked_rate_hz(rate_hz)
+        self.speakers = limits.checked_channels(speakers, "loudspeakers")
+        self.mics = limits.checked_channels(mics, "microphones")
+        self._block = limits.whole_number(
+            1 if block is None else block,
+            "The block size in frames",
+            1,
+            limits.MAX_BLOCK_FRAMES,
+            "Leave `block` out to pass any size.",
+        )
+        self._sides = (
+            (playback, Setup(self.rate_hz, self.speakers, self.speakers)),
+            (capture, Setup(self.rate_hz, self.speakers, self.mics)),
+        )
+        limits.check_state_bytes(
+            sum(plugin.state_bytes(setup) for plugins, setup in self._sides for plugin in plugins)
+        )
+        self._play_lock, self._capture_lock = Lock(), Lock()
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget everything, as if the stream had just been opened."""
+        faults: list[str] = []
+        playback = PlaybackSide(*self._sides[0], self._block, faults)
+        capture = CaptureSide(*self._sides[1], self._block, faults)
+        with self._play_lock, self._capture_lock:
+            self._faults, self._playback, self._capture = faults, playback, capture
+            self._timeline = Timeline(self.speakers, self.rate_hz, faults)
+
+    @property
+    def playback_latency(self) -> int:
+        """Frames by which `play` is late; constant."""
+        return self._playback.latency
+
+    @property
+    def capture_latency(self) -> int:
+        """Frames by which `capture` and `cancel` are late; constant."""
+        return self._capture.latency
+
+    def play(self, far: AnyAudio) -> AnyAudio:
+        """Return what the loudspeakers should play, within full scale; keep it as the reference.
+
+        It may be called far ahead of time. While nothing is queued, the reference is silence.
+        """
+        planar = to_planar(far, "far-end audio", self.speakers)
+        with self._play_lock:
+            played = self._playback.process(planar).clip(-1, 1)
+            self._timeline.push(played.copy())
+        return like(played, far)
+
+    def drop_playback(self, keep_frames: int = 0) -> int:
+        """Forget what was handed to `play` but will not be played; return how many frames.
+
+        `keep_frames` is what the device has already taken, and will still play.
+        """
+        return self._timeline.truncate(keep_frames)
+
+    def capture(self, mic: AnyAudio) -> AnyAudio:
+        """Return the microphones without the echo of what `play` was given."""
+        planar = to_planar(mic, "microphone audio", self.mics)
+        with self._capture_lock:
+            side = self._capture
+            side.check_size(planar.shape[1])
+            side.skipped_frames += self._timeline.keep_ahead_of_echo(side.findings)
+            return like(side.process(planar, self._timeline.pop(planar.shape[1])), mic)
+
+    def cancel(self, mic: AnyAudio, reference: AnyAudio) -> AnyAudio:
+        """As `capture`, with as many frames of the caller's own reference."""
+        heard = to_planar(mic, "microphone audio", self.mics)
+        played = to_planar(reference, "reference", self.speakers)
+        if heard.shape[1] != played.shape[1]:
+            raise AudioError(
+                f"The microphone block has {heard.shape[1]} frames and the reference block "
+                f"{played.shape[1]}. Pass equal lengths, or use `play` and `capture`."
+            )
+        if self._timeline.in_use:
+            self._timeline.truncate(0)
+        with self._capture_lock:
+            return like(self._capture.process(heard, played), mic)
+
+    def reference_skipped(self, frames: int) -> None:
+        """Say that the next reference block starts `frames` later than the last one ended.
+
+        It is negative for a repeat. The aligner then follows at once, without a search.
+        """
+        with self._capture_lock:
+            self._capture.skipped_frames += int(frames)
+
+    def echo_paths(self) -> Audio | None:
+        """The first canceller's impulse responses, bulk delay included: (mics, speakers, taps)."""
+        with self._capture_lock:
+            paths = self._capture.series.echo_paths()
+            delay_frames = round(self._capture.findings.reference_delay_frames)
+            return None if paths is None else np.pad(paths, ((0, 0), (0, 0), (delay_frames, 0)))
+
+    @property
+    def stats(self) -> Stats:
+        findings, meter = self._capture.findings, self._capture.meter
+        delay_frames, converged = findings.delay_frames, findings.converged
+        return Stats(
+            erle_db=meter.recent_db,
+            mean_erle_db=meter.mean_db,
+            delay_ms=None if delay_frames is None else 1000 * delay_frames / self.rate_hz,
+            drift_ppm=findings.drift_ppm,
+            converged=meter.recent_db > CONVERGED_ERLE_DB if converged is None else converged,
+            near_end_active=findings.near_end_active,
+            faults=tuple(self._faults),
+        )

@@ -1,0 +1,66 @@
+"""The reference between `play` and `capture`."""
+
+from threading import Lock
+
+from aecfx.dsp.buffers import Fifo
+from aecfx.limits import MAX_QUEUED_S
+from aecfx.processor import Audio, Findings
+
+LEAST_DELAY_S = 0.02  # the lead that the reference keeps over its echo as clocks drift
+LEAST_DRIFT_PPM = 2.0  # anything smaller is an error of the estimate
+OVERFLOW = (
+    f"playback ran more than {MAX_QUEUED_S} s ahead of capture, so its oldest part was forgotten; "
+    "call capture() as the audio plays"
+)
+
+
+class Timeline:
+    """A queue that capture drains at the microphone's pace. An empty queue is silence.
+
+    No echo is heard before its cause was handed over, so the reference is never late.
+    """
+
+    def __init__(self, speakers: int, rate_hz: int, faults: list[str]) -> None:
+        self.in_use = False
+        self._queue = Fifo(speakers)
+        self._lock = Lock()
+        self._rate_hz, self._faults = rate_hz, faults
+        self._frames_since_skip = 0
+
+    def push(self, played: Audio) -> None:
+        with self._lock:
+            self.in_use = True
+            self._queue.push(played)
+            if (excess := len(self._queue) - MAX_QUEUED_S * self._rate_hz) > 0:
+                self._queue.drop(excess)
+                if OVERFLOW not in self._faults:
+                    self._faults.append(OVERFLOW)
+
+    def pop(self, frames: int) -> Audio:
+        with self._lock:
+            self._frames_since_skip += frames
+            return self._queue.pop(frames)
+
+    def truncate(self, keep_frames: int) -> int:
+        with self._lock:
+            queued = len(self._queue)
+            kept = self._queue.pop(min(max(keep_frames, 0), queued))
+            self._queue.drop(queued)
+            self._queue.push(kept)
+            return queued - kept.shape[1]
+
+    def keep_ahead_of_echo(self, findings: Findings) -> int:
+        """Skip the backlog that a fast loudspeaker clock builds up; return the frames skipped."""
+        least_frames = round(LEAST_DELAY_S * self._rate_hz)
+        if (
+            findings.drift_ppm > -LEAST_DRIFT_PPM
+            or (findings.delay_frames or least_frames) >= least_frames
+            or self._frames_since_skip < self._rate_hz  # the last skip may not show yet
+        ):
+            return 0
+        with self._lock:
+            if len(self._queue) < 2 * least_frames:
+                return 0
+            self._queue.drop(least_frames)
+            self._frames_since_skip = 0
+            return least_frames

@@ -1,0 +1,83 @@
+"""Processors: the state that a plugin opens, and what the engine hands to it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Final
+
+import numpy as np
+from numpy.typing import NDArray
+
+Audio = NDArray[np.float32]  # (channels, frames), C-contiguous
+ANY_SIZE: Final = 1  # the hop of an effect whose result does not depend on the block size
+
+
+@dataclass(frozen=True, slots=True)
+class Setup:
+    """What a plugin is opened for."""
+
+    rate_hz: int
+    speakers: int
+    channels: int  # of the signal: loudspeakers on the playback side, microphones on the other
+
+    @property
+    def hop(self) -> int:
+        """The engine's own hop in frames: 10 ms. Any other hop may cost latency."""
+        return self.rate_hz // 100
+
+
+@dataclass(slots=True)
+class Findings:
+    """What the capture stages know so far. It lasts from hop to hop; None is 'not known'."""
+
+    delay_frames: float | None = None  # from the reference to its echo
+    reference_delay_frames: float = 0.0  # how far the aligner holds the reference back
+    drift_ppm: float = 0.0  # positive when the microphone's clock is the faster one
+    echo_present: bool | None = None  # False for a headset
+    converged: bool | None = None
+    near_end_active: bool = False
+    # (error, echo estimate) of the canceller's latest hop, kept by the engine for the aligner.
+    cancelled: tuple[Audio, Audio] | None = None
+    # Set by an aligner: the given number of aligned reference frames before the current hop.
+    past_reference: Callable[[int], Audio] | None = None
+
+
+@dataclass(slots=True)
+class Capture:
+    """One hop on its way down the capture side. A stage replaces the fields that it improves."""
+
+    signal: Audio  # the microphones, as cleaned so far
+    reference: Audio  # what the loudspeakers played
+    findings: Findings = field(default_factory=Findings)
+    echo: Audio | None = None  # what a canceller subtracted; the engine derives it if unset
+    # Expected |FFT|² of the echo left in `signal`, zero-padded to two hops: (mics, hop + 1).
+    residual_power: Audio | None = None
+    realigned: bool = False  # the aligner moved the reference just before this hop
+    path_shift: int = 0  # taps by which that move made the echo paths later; negative is earlier
+    skipped_frames: int = 0  # the caller left out so much reference; negative if it repeated some
+
+
+class Processor(ABC):
+    """The state of an effect or a decorrelator."""
+
+    hop: int | None = None  # frames for each call; None is `Setup.hop`
+    latency: int = 0  # frames by which the output is late
+
+    @abstractmethod
+    def process(self, audio: Audio) -> Audio:
+        """Return one hop for one hop. The result may be a buffer that the next call reuses."""
+
+
+class CaptureProcessor(ABC):
+    """The state of a plugin that needs the reference."""
+
+    hop: int | None = None  # frames for each call; None is `Setup.hop`
+    latency: int = 0  # frames by which `signal` (and `echo`) is late
+
+    @abstractmethod
+    def process(self, capture: Capture) -> None:
+        """Improve one hop. Assign new arrays or own buffers; leave the given ones unwritten."""
+
+    def echo_paths(self) -> Audio | None:
+        """A canceller's estimated impulse responses: (mics, speakers, taps)."""
+        return None
