@@ -1,0 +1,96 @@
+"""The command line. Each command is a module here that defines `command`."""
+
+import logging
+import os
+import signal
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from types import FrameType
+from typing import NoReturn
+
+import click
+
+from aecfx.cli.output import LogHandler, say
+from aecfx.errors import AecfxError, RunError
+
+COMMANDS = [
+    "demo",
+    "cancel",
+    "render",
+    "batch",
+    "simulate",
+    "compare",
+    "live",
+    "devices",
+    "plugins",
+    "presets",
+    "new-plugin",
+]
+SIGNAL_STATUS = 128  # plus the signal's number, as shells report it
+
+
+class _Commands(click.Group):
+    """Imports a command only when it is asked for, and ends every expected failure in words."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return COMMANDS
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        module = f"aecfx.cli.{cmd_name.replace('-', '_')}"
+        if cmd_name not in COMMANDS or not find_spec(module):
+            return None
+        return import_module(module).command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, rest = super().resolve_command(ctx, args)
+        return name, command, [_as_file_name(argument) for argument in rest]
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except AecfxError as error:
+            _fail(str(error), error.exit_status)
+        except BrokenPipeError:
+            raise  # click ends quietly when the reader of a pipe has left
+        except OSError as error:
+            place = f"{error.filename}: " if error.filename else ""
+            _fail(f"{place}{error.strerror or error}.", RunError.exit_status)
+        except KeyboardInterrupt:
+            say("Interrupted.")
+            sys.exit(SIGNAL_STATUS + signal.SIGINT)
+
+
+def _as_file_name(argument: str) -> str:
+    """Keep an existing file such as `-take1.wav` from being read as options."""
+    is_file = argument.startswith("-") and "." in argument and os.path.lexists(argument)
+    return f"./{argument}" if is_file else argument
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    say(f"Error: {message}")
+    sys.exit(status)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="aecfx", message="aecfx %(version)s")
+@click.pass_context
+def cli(ctx: click.Context) -> None:
+    """Remove stereo and surround loudspeaker echo from microphones."""
+    logger, handler = logging.getLogger("aecfx"), LogHandler()
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    ctx.call_on_close(lambda: logger.removeHandler(handler))
+
+
+def _terminate(number: int, frame: FrameType | None) -> NoReturn:
+    sys.exit(SIGNAL_STATUS + number)  # unwinds, so that unfinished files are removed
+
+
+def main() -> None:
+    # The matrices here are small: a pool of BLAS threads only slows the start and fights workers.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    signal.signal(signal.SIGTERM, _terminate)
+    cli(prog_name="aecfx")

@@ -1,0 +1,65 @@
+"""Options that several commands share."""
+
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+from typing import Any
+
+import click
+
+from aecfx.files.chain_source import ChainSource
+
+__all__ = ["ChainSource", "chain_options", "force_option", "json_option", "plugin_options"]
+
+Command = Callable[..., Any]
+
+force_option = click.option("--force", is_flag=True, help="Replace existing output.")
+json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+
+
+def plugin_options(command: Command) -> Command:
+    """Add what goes with a preset: the command gets `settings`, `plugin_files`, `allow_external`."""
+    settings = click.option(
+        "--set",
+        "settings",
+        multiple=True,
+        metavar="PLUGIN.PARAM=VALUE",
+        help="Override a parameter, as in kalman.tail_ms=400. Repeatable.",
+    )
+    plugin_files = click.option(
+        "--plugin",
+        "plugin_files",
+        multiple=True,
+        type=click.Path(path_type=Path),
+        metavar="FILE.py",
+        help="Load the plugins of a Python file. Repeatable.",
+    )
+    allow_external = click.option(
+        "--allow-external", is_flag=True, help="Let the preset load VST3 and Audio Unit plugins."
+    )
+    return settings(plugin_files(allow_external(command)))
+
+
+def chain_options(command: Command) -> Command:
+    """Add --preset and what goes with it: the command gets one `chain_source`."""
+
+    @wraps(command)
+    def with_chain_source(
+        *args: Any,
+        preset: str,
+        settings: tuple[str, ...],
+        plugin_files: tuple[Path, ...],
+        allow_external: bool,
+        **others: Any,
+    ) -> Any:
+        source = ChainSource(preset, settings, plugin_files, allow_external)
+        return command(*args, chain_source=source, **others)
+
+    preset = click.option(
+        "--preset",
+        default="default",
+        show_default=True,
+        metavar="NAME|FILE",
+        help="A preset's name or JSON file.",
+    )
+    return preset(plugin_options(with_chain_source))

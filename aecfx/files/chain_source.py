@@ -1,0 +1,36 @@
+"""Where a chain comes from: small enough to send to a worker, and able to load it again."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from aecfx.chain import Chain
+
+
+@dataclass(frozen=True)
+class ChainSource:
+    preset: str = "default"
+    settings: tuple[str, ...] = ()
+    plugin_files: tuple[Path, ...] = ()
+    allow_external: bool = False
+
+    @property
+    def path(self) -> Path | None:
+        """The preset's file, if the user named one."""
+        return Path(self.preset) if Path(self.preset).is_file() else None
+
+    @property
+    def files(self) -> list[Path]:
+        """The user's files that make the chain, which no output may replace."""
+        return [*self.plugin_files, *([self.path] if self.path else [])]
+
+    def load(self) -> "Chain":
+        """Read the preset afresh and apply the settings."""
+        import aecfx
+        from aecfx import presets, registry
+
+        for plugin_file in self.plugin_files:
+            registry.load_file(plugin_file)
+        chain = aecfx.load(self.preset, allow_external=self.allow_external)
+        return presets.override(chain, list(self.settings))
