@@ -1,0 +1,25 @@
+"""Simulated calls to judge a chain in. See docs/lab.md."""
+
+from aecfx.lab import metrics
+from aecfx.lab.rooms import image_room, measured_room, synthetic_room
+from aecfx.lab.scene import Recording, Scene
+from aecfx.lab.signals import at_level, convolve, panned, spaced, speech, talker, white_noise
+from aecfx.lab.trial import Trial, simulate
+
+__all__ = [
+    "Recording",
+    "Scene",
+    "Trial",
+    "at_level",
+    "convolve",
+    "image_room",
+    "measured_room",
+    "metrics",
+    "panned",
+    "simulate",
+    "spaced",
+    "speech",
+    "synthetic_room",
+    "talker",
+    "white_noise",
+]

@@ -1,0 +1,152 @@
+"""Measures of echo removed and of harm done. Signals are (channels, frames), or 1-D."""
+
+from collections.abc import Callable
+
+import numpy as np
+import soxr
+from numpy.lib.stride_tricks import sliding_window_view
+
+from aecfx.errors import AudioError
+from aecfx.lab.extras import require
+from aecfx.lab.rooms import with_taps
+from aecfx.lab.signals import Signal, rms
+
+__all__ = [
+    "coherence",
+    "erle_curve",
+    "erle_db",
+    "level_change_db",
+    "log_spectral_distortion_db",
+    "misalignment_db",
+    "pesq",
+    "segmental_snr_db",
+]
+
+SILENT_POWER = 1e-20
+CURVE_STEP_S = 0.05
+SEGMENT_S = 0.032
+SEGMENT_SNR_RANGE_DB = (-10.0, 35.0)  # beyond it, a segment is neither worse nor better
+PAUSE_SHARE_OF_MEAN = 1e-3  # a segment 30 dB under the mean power is a pause
+SPECTRUM_FLOOR = 1e-5  # 50 dB under the peak: keeps empty bins from ruling the distortion
+PESQ_RATE_HZ = 16_000
+# The reference code has room for 50 utterances of 0.2 s with their gaps, and overruns past that.
+PESQ_LONGEST_S = 20
+
+
+def level_change_db(before: Signal, after: Signal) -> float:
+    return float(_ratio_db(rms(after) ** 2, rms(before) ** 2))
+
+
+def erle_db(mic: Signal, clean: Signal, noise: Signal | None = None) -> float:
+    """Echo return loss enhancement: the drop in level, counted down to `noise` and no further."""
+    _check_same_shape(mic, clean)
+    return float(_ratio_db(rms(mic) ** 2, max(rms(clean), 0 if noise is None else rms(noise)) ** 2))
+
+
+def erle_curve(
+    mic: Signal, clean: Signal, rate_hz: int, noise: Signal | None = None, *, window_s: float = 0.5
+) -> tuple[Signal, Signal]:
+    """`erle_db` in a sliding window: (the window's ends in s, dB)."""
+    _check_same_shape(mic, clean)
+    step = round(min(CURVE_STEP_S, window_s) * rate_hz)
+    steps = round(window_s * rate_hz / step)
+
+    def power(signal: Signal) -> Signal:
+        each = np.square(_segments(signal, step, step), dtype=np.float64).mean(axis=(0, 2))
+        return np.convolve(each, np.ones(steps))[: len(each)]
+
+    left = power(clean) if noise is None else np.maximum(power(clean), power(noise))
+    return np.arange(1, len(left) + 1) * step / rate_hz, _ratio_db(power(mic), left)
+
+
+def misalignment_db(
+    true: Signal, estimate: Signal, weight: Callable[[Signal], Signal] | None = None
+) -> float:
+    """‖h − ĥ‖² / ‖h‖² over all paths; the shorter responses are padded with zeros.
+
+    `weight`, such as a band filter, is applied to both h − ĥ and h first.
+    """
+    taps = max(true.shape[-1], estimate.shape[-1])
+    true, estimate = with_taps(true, taps), with_taps(estimate, taps)
+    _check_same_shape(true, estimate)
+    error = true - estimate
+    return level_change_db(weight(true), weight(error)) if weight else level_change_db(true, error)
+
+
+def coherence(
+    first: Signal, second: Signal, rate_hz: int, *, frame: int = 512
+) -> tuple[Signal, Signal]:
+    """Magnitude-squared coherence of two 1-D signals by Welch's method: (Hz, 0 to 1)."""
+    _check_same_shape(first, second)
+    x, y = _spectra(first, frame)[0], _spectra(second, frame)[0]
+    powers = np.mean(np.abs(x) ** 2, axis=0) * np.mean(np.abs(y) ** 2, axis=0)
+    shared = np.abs(np.mean(x * y.conj(), axis=0)) ** 2
+    return np.fft.rfftfreq(frame, 1 / rate_hz), shared / np.where(powers > 0, powers, 1)
+
+
+def segmental_snr_db(original: Signal, processed: Signal, rate_hz: int) -> float:
+    """The mean SNR of 32 ms segments, each held within −10 to 35 dB; pauses are left out."""
+    _check_same_shape(original, processed)
+    frame = round(SEGMENT_S * rate_hz)
+    wanted, error = (
+        np.square(_segments(signal, frame, frame), dtype=np.float64).mean(axis=2)
+        for signal in (original, processed - original)
+    )
+    return float(_ratio_db(wanted, error).clip(*SEGMENT_SNR_RANGE_DB)[_active(wanted)].mean())
+
+
+def log_spectral_distortion_db(original: Signal, processed: Signal, rate_hz: int) -> float:
+    """The RMS difference in dB between 32 ms spectra, averaged over all but the pauses."""
+    _check_same_shape(original, processed)
+    frame = round(SEGMENT_S * rate_hz)
+    wanted, got = (np.abs(_spectra(signal, frame)) ** 2 for signal in (original, processed))
+    floor = SPECTRUM_FLOOR * wanted.max()
+    difference_db = _ratio_db(wanted.clip(floor), got.clip(floor))
+    return float(np.sqrt(np.mean(difference_db**2, axis=2))[_active(wanted.sum(axis=2))].mean())
+
+
+def pesq(original: Signal, processed: Signal, rate_hz: int, *, wideband: bool = True) -> float:
+    """ITU-T P.862: 1 to 4.64, or to 4.55 in narrow band. The mean over channels and 20 s pieces."""
+    library = require("pesq", "PESQ")
+    _check_same_shape(original, processed)
+    pair = np.stack([np.atleast_2d(original), np.atleast_2d(processed)], axis=2, dtype=np.float64)
+    scores = []
+    for channel in pair:
+        both = soxr.resample(channel, rate_hz, PESQ_RATE_HZ)
+        for piece in np.array_split(both, -(-len(both) // (PESQ_LONGEST_S * PESQ_RATE_HZ)) or 1):
+            wanted, got = piece.T + SILENT_POWER**0.5  # the library divides by the level
+            try:
+                scores.append(library.pesq(PESQ_RATE_HZ, wanted, got, "wb" if wideband else "nb"))
+            except library.PesqError:
+                continue  # no speech in this piece
+    if not scores:
+        raise AudioError("PESQ found no speech to rate. Pass at least a second of it.")
+    return float(np.mean(scores))
+
+
+def _ratio_db(power: Signal | float, under: Signal | float) -> Signal:
+    return 10 * np.log10(np.maximum(power, SILENT_POWER) / np.maximum(under, SILENT_POWER))
+
+
+def _active(powers: Signal) -> np.ndarray:
+    return powers >= PAUSE_SHARE_OF_MEAN * powers.mean()
+
+
+def _segments(signal: Signal, frame: int, hop: int) -> Signal:
+    """(channels, segments, frame)"""
+    if signal.shape[-1] < frame:
+        raise AudioError(f"{signal.shape[-1]} frames are too few to measure. Pass {frame} or more.")
+    return sliding_window_view(np.atleast_2d(signal), frame, axis=1)[:, ::hop]
+
+
+def _spectra(signal: Signal, frame: int) -> np.ndarray:
+    """Half-overlapping, under a periodic Hann window: (channels, segments, bins)."""
+    return np.fft.rfft(_segments(signal, frame, frame // 2) * np.hanning(frame + 1)[:-1])
+
+
+def _check_same_shape(first: Signal, second: Signal) -> None:
+    if np.atleast_2d(first).shape != np.atleast_2d(second).shape:
+        raise AudioError(
+            f"Cannot compare shapes {first.shape} and {second.shape}. "
+            "Pass the same channels and length."
+        )

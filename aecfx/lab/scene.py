@@ -1,0 +1,160 @@
+"""A scene: what the far end says, and what happens between loudspeakers and microphones."""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import soxr
+
+from aecfx import limits
+from aecfx.arrays import to_planar
+from aecfx.errors import AudioError, ParameterError
+from aecfx.lab.signals import Signal, amplitude, at_level, convolve, rms
+from aecfx.processor import Audio
+
+NOMINAL_ECHO_DBFS = -28.0
+NOISE_STREAM = 1  # keeps the noise apart from a room or a far end with the same seed
+
+
+class Event(NamedTuple):
+    at_s: float
+    label: str
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """The microphones, and the parts that they are the sum of unless they clip: (mics, frames)."""
+
+    mic: Audio
+    echo: Audio
+    near: Audio
+    noise: Audio
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """Levels are set for `far` as it is, so every chain meets the same room, talker and noise."""
+
+    far: Signal  # (speakers, frames)
+    paths: Signal  # (mics, speakers, taps)
+    rate_hz: int = 16_000
+    _: KW_ONLY
+    talker_change_s: float | None = None  # when that happens in `far`
+    path_change: tuple[float, Signal] | None = None  # (when in s, the paths from then on)
+    delay_ms: float = 0.0
+    delay_jump: tuple[float, float] | None = None  # (when in s, the delay in ms from then on)
+    drift_ppm: float = 0.0  # positive when the microphone's clock is the faster one
+    saturation_db: float | None = None  # the loudspeakers' soft limit, over the RMS of `far`
+    clip_dbfs: float | None = None  # the microphones' hard limit
+    headset: bool = False  # no echo reaches the microphones
+    echo_dbfs: float | None = NOMINAL_ECHO_DBFS  # None leaves the gain of `paths` as it is
+    near: Signal | None = None  # the near-end talker at the microphones: 1-D or (mics, frames)
+    near_start_s: float = 0.0
+    near_db: float = 0.0  # over the echo
+    noise_db: float | None = -45.0  # white noise, over the echo
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "far", to_planar(self.far, "far-end audio"))
+        limits.checked_rate_hz(self.rate_hz)
+        limits.checked_channels(self.speakers, "loudspeakers")
+        for paths in (self.paths, *(self.path_change or ())[1:]):
+            if paths.ndim != 3 or paths.shape[:2] != (self.mics, self.speakers) or not paths.size:
+                raise AudioError(
+                    f"The echo paths have shape {paths.shape}. "
+                    f"Pass (mics, speakers, taps), with {self.speakers} loudspeaker(s)."
+                )
+        limits.checked_channels(self.mics, "microphones")
+        if self.near is not None and len(to_planar(self.near, "near end")) not in (1, self.mics):
+            raise AudioError(f"Give the near end one channel, or {self.mics}: one a microphone.")
+        if min(self.delay_ms, *(self.delay_jump or (0, 0))) < 0:
+            raise ParameterError("An echo cannot come before its cause. Use a delay of 0 or more.")
+        for at_s, label in self.events:
+            if not 0 <= at_s < self.seconds:
+                raise ParameterError(
+                    f"The {label} at {at_s:g} s lies outside the scene's {self.seconds:g} s. "
+                    "Move it, or make the scene longer."
+                )
+
+    @property
+    def speakers(self) -> int:
+        return len(self.far)
+
+    @property
+    def mics(self) -> int:
+        return len(self.paths)
+
+    @property
+    def seconds(self) -> float:
+        return self.far.shape[1] / self.rate_hz
+
+    @property
+    def events(self) -> list[Event]:
+        times_s = {
+            "talker change": self.talker_change_s,
+            "path change": self.path_change[0] if self.path_change else None,
+            "delay jump": self.delay_jump[0] if self.delay_jump else None,
+            "double talk": None if self.near is None else self.near_start_s,
+        }
+        return sorted(Event(at_s, label) for label, at_s in times_s.items() if at_s is not None)
+
+    def span(self, start_s: float, end_s: float | None = None) -> tuple[slice, slice]:
+        """An index that cuts a stretch of time out of any of the scene's signals."""
+        end = None if end_s is None else round(end_s * self.rate_hz)
+        return np.s_[:, round(start_s * self.rate_hz) : end]
+
+    def record(self, played: Signal | None = None) -> Recording:
+        """What the microphones pick up while the loudspeakers play `played`, or else `far`."""
+        played = self.far if played is None else to_planar(played, "played audio", self.speakers)
+        echo = self._far_echo if np.array_equal(played, self.far) else self._echo(played)
+        echo = echo * np.float32(self._gain)
+        near, noise = np.zeros_like(echo), np.zeros_like(echo)
+        if self.near is not None:
+            talking = near[self.span(self.near_start_s)]
+            said = np.atleast_2d(self.near)[:, : talking.shape[1]]
+            talking[:, : said.shape[1]] = at_level(said, self.near_db) * self._echo_rms
+        if self.noise_db is not None:
+            white = np.random.default_rng([self.seed, NOISE_STREAM]).standard_normal(echo.shape)
+            noise = at_level(white, self.noise_db) * np.float32(self._echo_rms)
+        mic = echo + near + noise
+        if self.clip_dbfs is not None:
+            mic = mic.clip(-amplitude(self.clip_dbfs), amplitude(self.clip_dbfs))
+        return Recording(mic, echo, near, noise)
+
+    def true_paths(self, at_s: float = 0.0) -> Audio:
+        """What a canceller should find at that time: gain and delay included, drift left out."""
+        return self._paths_at(at_s) * np.float32(self._gain)
+
+    def _paths_at(self, at_s: float) -> Audio:
+        paths, delay_ms = self.paths, self.delay_ms
+        if self.path_change and at_s >= self.path_change[0]:
+            paths = self.path_change[1]
+        if self.delay_jump and at_s >= self.delay_jump[0]:
+            delay_ms = self.delay_jump[1]
+        delay_frames = round(delay_ms * self.rate_hz / 1000)
+        return np.pad(paths.astype(np.float32), ((0, 0), (0, 0), (delay_frames, 0)))
+
+    def _echo(self, played: Signal) -> Audio:
+        if self.saturation_db is not None and (knee := rms(self.far)):
+            knee *= amplitude(self.saturation_db)
+            played = knee * np.tanh(played / knee)
+        echo = convolve(played, self._paths_at(0))
+        for at_s in sorted({change[0] for change in (self.path_change, self.delay_jump) if change}):
+            echo[self.span(at_s)] = convolve(played, self._paths_at(at_s))[self.span(at_s)]
+        if self.drift_ppm:
+            drifted = soxr.resample(echo.T, 1e6, 1e6 + self.drift_ppm, "VHQ").T[:, : echo.shape[1]]
+            echo = np.pad(drifted, ((0, 0), (0, echo.shape[1] - drifted.shape[1])))
+        return np.ascontiguousarray(echo)
+
+    @cached_property
+    def _far_echo(self) -> Audio:
+        return self._echo(self.far)
+
+    @cached_property
+    def _echo_rms(self) -> float:
+        return rms(self._far_echo) if self.echo_dbfs is None else amplitude(self.echo_dbfs)
+
+    @cached_property
+    def _gain(self) -> float:
+        return 0.0 if self.headset else self._echo_rms / (rms(self._far_echo) or 1.0)

@@ -1,0 +1,112 @@
+"""One chain in one scene: far end, playback plugins, room, capture plugins."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from aecfx.chain import Chain
+from aecfx.engine.stats import Stats
+from aecfx.engine.stream import Stream
+from aecfx.errors import PluginError
+from aecfx.lab import metrics
+from aecfx.lab.scene import Recording, Scene
+from aecfx.lab.signals import Signal
+from aecfx.processor import Audio
+
+STEP_HOPS = 10  # the stream is looked at every 100 ms
+WARM_UP_STEPS = 5  # so that loading the kernels is not timed
+
+Probe = Callable[[float, Stream], object]
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """Signals are aligned to the sample. The curves have one value for each of `times_s`."""
+
+    chain: Chain
+    scene: Scene
+    played: Audio
+    recording: Recording
+    clean: Audio
+    times_s: Signal
+    stats: tuple[Stats, ...]
+    misalignment_db: Signal  # NaN without a canceller that shows its paths, or a fixed true path
+    playback_latency_ms: float
+    capture_latency_ms: float
+    x_realtime: float  # of both sides together, in processor time
+
+    def erle_db(self, start_s: float = 0.0, end_s: float | None = None) -> float:
+        """Echo removed over a stretch, down to the noise and no further.
+
+        In double talk, harm done to the near-end talker counts as echo that is left.
+        """
+        span = self.scene.span(start_s, end_s)
+        mic, near = self.recording.mic[span], self.recording.near[span]
+        return metrics.erle_db(mic - near, self.clean[span] - near, self.recording.noise[span])
+
+    def erle_curve(self, window_s: float = 0.5) -> tuple[Signal, Signal]:
+        """The same over time: (times in s, dB)."""
+        heard = self.recording
+        before, after = heard.mic - heard.near, self.clean - heard.near
+        return metrics.erle_curve(before, after, self.scene.rate_hz, heard.noise, window_s=window_s)
+
+
+def simulate(chain: Chain, scene: Scene, *, probe: Probe | None = None) -> Trial:
+    """Close the loop. `probe(time_s, stream)` is called every 100 ms, to look at the stream."""
+    rate_hz, frames = scene.rate_hz, scene.far.shape[1]
+    hop = rate_hz // 100
+    step = STEP_HOPS * hop
+    stream = chain.stream(rate_hz, speakers=scene.speakers, mics=scene.mics, block=hop)
+    _warm_up(stream, scene.far, step)
+
+    began_s = time.process_time()
+    played = chain.render(scene.far, rate_hz).clip(-1, 1)
+    spent_s = time.process_time() - began_s
+    recording = scene.record(played)
+
+    latency = stream.capture_latency
+    padding = ((0, 0), (0, latency + -(frames + latency) % step))
+    mic, reference = np.pad(recording.mic, padding), np.pad(played, padding)
+    clean = np.empty_like(mic)
+    times_s, stats, misalignment_db = [], [], []
+    for at in range(0, mic.shape[1], step):
+        block = np.s_[:, at : at + step]
+        began_s = time.process_time()
+        clean[block] = stream.cancel(mic[block], reference[block])
+        spent_s += time.process_time() - began_s
+        for fault in stream.stats.faults:
+            raise PluginError(f"{fault}. The trial stops, since its figures would mislead.")
+        if at + step <= max(frames, step):
+            times_s.append((at + step) / rate_hz)
+            stats.append(stream.stats)
+            misalignment_db.append(_misalignment_db(stream, scene, (at + step - 1) / rate_hz))
+            if probe:
+                probe(times_s[-1], stream)
+
+    return Trial(
+        chain,
+        scene,
+        played,
+        recording,
+        clean[:, latency : latency + frames],
+        np.array(times_s),
+        tuple(stats),
+        np.array(misalignment_db),
+        playback_latency_ms=1000 * stream.playback_latency / rate_hz,
+        capture_latency_ms=1000 * latency / rate_hz,
+        x_realtime=scene.seconds / max(spent_s, time.get_clock_info("process_time").resolution),
+    )
+
+
+def _warm_up(stream: Stream, far: Signal, step: int) -> None:
+    played = stream.play(np.resize(far, (stream.speakers, WARM_UP_STEPS * step)))
+    stream.cancel(np.tile(played[0], (stream.mics, 1)), played)
+    stream.reset()
+
+
+def _misalignment_db(stream: Stream, scene: Scene, at_s: float) -> float:
+    if scene.drift_ppm or scene.headset or (estimate := stream.echo_paths()) is None:
+        return np.nan
+    return metrics.misalignment_db(scene.true_paths(at_s), estimate)
