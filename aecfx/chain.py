@@ -1,13 +1,17 @@
 """A chain: the plugins of the playback side and of the capture side."""
 
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from aecfx import offline
+from aecfx import limits, offline
 from aecfx.arrays import AnyAudio, like, to_planar
 from aecfx.engine.stream import Stream
-from aecfx.plugin import Plugin
+from aecfx.errors import ParameterError
+from aecfx.members import as_plugins, check_side
+from aecfx.plugin import Plugin, walk
+from aecfx.wording import quoted
 
 
 @dataclass(frozen=True, init=False)
@@ -21,9 +25,20 @@ class Chain:
     def __init__(
         self, playback: Iterable[Any] = (), capture: Iterable[Any] = (), description: str = ""
     ) -> None:
-        object.__setattr__(self, "playback", tuple(playback))
-        object.__setattr__(self, "capture", tuple(capture))
+        for side, members in (("playback", playback), ("capture", capture)):
+            object.__setattr__(self, side, as_plugins(members))
+            for plugin in walk(getattr(self, side)):
+                check_side(type(plugin), side)
+        limits.check_plugin_count(len(list(walk(self.playback + self.capture))))
+        if not isinstance(description, str):
+            raise ParameterError(f"A chain's description is text, not {quoted(description)}.")
         object.__setattr__(self, "description", description)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a preset with every parameter. A file at `path` is replaced, atomically."""
+        from aecfx.presets import save
+
+        save(self, path)
 
     def stream(
         self, rate_hz: int, *, speakers: int = 2, mics: int = 1, block: int | None = None

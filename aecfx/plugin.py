@@ -1,12 +1,16 @@
 """Plugins: frozen, validated descriptions that open into processors."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar
+from collections.abc import Iterable, Iterator
+from typing import Any, ClassVar, Final, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from aecfx.errors import ParameterError
+from aecfx.parameters import coercion, explained, invalid
 from aecfx.processor import CaptureProcessor, Processor, Setup
+
+INTERFACE_VERSION: Final = 1  # rises when plugins can use something that older hosts lack
 
 
 class Plugin(BaseModel):
@@ -17,14 +21,34 @@ class Plugin(BaseModel):
     )
 
     name: ClassVar[str]
+    interface: ClassVar[int] = 1  # the version of the plugin interface that it was written for
 
-    def __init__(self, **parameters: Any) -> None:
+    def __init__(self, /, *unnamed: Any, **parameters: Any) -> None:
+        kind = type(self)
+        name = getattr(kind, "name", kind.__name__)
+        if unnamed:
+            names = ", ".join(kind.model_fields) or "there are none"
+            raise invalid(name, None, f"give parameters by name ({names}).")
         try:
             super().__init__(**parameters)
         except ValidationError as error:
-            problem = error.errors()[0]
-            place = ".".join(str(part) for part in (self.name, *problem["loc"][:1]))
-            raise ParameterError(f"{place}: {problem['msg']}.") from None
+            raise explained(name, kind.model_fields, error) from None
+        for parameter, given in parameters.items():
+            if problem := coercion(given, getattr(self, parameter, None)):
+                raise invalid(name, parameter, problem)
+
+    def __setattr__(self, attribute: str, value: Any) -> None:
+        if not attribute.startswith("_"):
+            raise ParameterError(
+                f"A plugin cannot be changed. Make another with `.replace({attribute}=...)`, "
+                "and keep what changes while it runs in its processor."
+            )
+        super().__setattr__(attribute, value)
+
+    def replace(self, /, **parameters: Any) -> Self:
+        """A copy with other values for some parameters."""
+        kept = {parameter: getattr(self, parameter) for parameter in type(self).model_fields}
+        return type(self)(**kept | parameters)
 
     @abstractmethod
     def open(self, setup: Setup) -> Processor | CaptureProcessor:
@@ -33,6 +57,14 @@ class Plugin(BaseModel):
     def state_bytes(self, setup: Setup) -> int:
         """Roughly what `open` allocates, where that can be large."""
         return 0
+
+    def _open_reporting(self, setup: Setup, faults: list[str]) -> Processor | CaptureProcessor:
+        """As `open`. A container adds the faults of what it holds to the stream's."""
+        return self.open(setup)
+
+    def _branches(self) -> tuple[tuple["Plugin", ...], ...]:
+        """What a container holds."""
+        return ()
 
 
 class Effect(Plugin):
@@ -58,3 +90,11 @@ class CapturePlugin(Plugin):
 
 class Canceller(CapturePlugin):
     """A capture plugin that subtracts an estimate of the echo."""
+
+
+def walk(plugins: Iterable[Plugin]) -> Iterator[Plugin]:
+    """The plugins, and all that are nested in them."""
+    for plugin in plugins:
+        yield plugin
+        for branch in plugin._branches():
+            yield from walk(branch)

@@ -1,0 +1,51 @@
+"""FIR filters: a linear-phase low-pass design, and filtering in blocks of any size."""
+
+from math import ceil, pi
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from aecfx.dsp.jit import kernel
+from aecfx.processor import Audio
+
+
+def lowpass(
+    cutoff_hz: float, transition_hz: float, rate_hz: float, stop_db: float = 60.0
+) -> NDArray[np.float64]:
+    """A Kaiser-windowed sinc of odd length, so its delay is `len(taps) // 2` whole frames.
+
+    The gain is one half at `cutoff_hz`, the middle of the transition. `stop_db` is over 50.
+    """
+    # Kaiser: order = (A − 7.95) / (2.285·Δω), β = 0.1102·(A − 8.7)
+    half = ceil((stop_db - 7.95) / (2.285 * 2 * pi * transition_hz / rate_hz) / 2)
+    window = np.kaiser(2 * half + 1, 0.1102 * (stop_db - 8.7))
+    taps = window * np.sinc(min(2 * cutoff_hz / rate_hz, 1.0) * np.arange(-half, half + 1))
+    return taps / taps.sum()
+
+
+class Fir:
+    """Filters (channels, frames) audio. `taps` is one response, or a row for each channel."""
+
+    def __init__(self, taps: ArrayLike, channels: int) -> None:
+        rows = np.atleast_2d(np.asarray(taps, np.float32))
+        self._reversed = np.broadcast_to(rows[:, ::-1], (channels, rows.shape[1])).copy()
+        self._past = np.zeros((channels, rows.shape[1] - 1), np.float32)
+
+    def __call__(self, audio: Audio) -> Audio:
+        joined = np.concatenate([self._past, audio], axis=1, dtype=np.float32)
+        self._past = joined[:, audio.shape[1] :]
+        filtered = np.empty(audio.shape, np.float32)
+        _correlate(np.ascontiguousarray(joined), self._reversed, filtered)
+        return filtered
+
+
+@kernel
+def _correlate(audio: Audio, taps: Audio, result: Audio) -> None:
+    for channel in range(result.shape[0]):
+        weights = taps[channel]
+        for frame in range(result.shape[1]):
+            window = audio[channel, frame:]
+            total = np.float32(0.0)
+            for tap in range(len(weights)):
+                total += weights[tap] * window[tap]
+            result[channel, frame] = total

@@ -1,0 +1,92 @@
+"""pedalboard's effects on fixed hops, with their short outputs turned into a latency."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+
+from aecfx.dsp.buffers import Fifo
+from aecfx.errors import ParameterError
+from aecfx.limits import MAX_CHANNELS
+from aecfx.plugin import Effect
+from aecfx.processor import Audio, Processor, Setup
+from aecfx.wording import described
+
+MOST_HOPS_HELD = 100  # 1 s: an effect that has returned nothing by then is refused
+SETTLING_HOPS = 30  # of output, in which the number of frames held back reaches its peak
+PROBE_LEVEL = 0.1
+LEAST_STREAMED_SHARE = 0.1  # of the level that the same audio has when processed at once
+
+
+class PedalEffect(Effect):
+    """The description of a pedalboard effect."""
+
+    channels_at_once: ClassVar[int] = MAX_CHANNELS  # more are shared among several copies
+    file_parameters: ClassVar[tuple[str, ...]] = ()  # in a preset, relative to its folder
+    runs_external_code: ClassVar[bool] = False
+
+    @abstractmethod
+    def _native(self) -> Any:
+        """A new pedalboard object with these settings."""
+
+    def open(self, setup: Setup) -> Processor:
+        step = self.channels_at_once
+        groups = [
+            slice(at, min(at + step, setup.channels)) for at in range(0, setup.channels, step)
+        ]
+        try:
+            widths = {group.stop - group.start for group in groups}
+            latency = max(_frames_held(self._native, setup, width) for width in widths)
+            return _Streaming([(self._native(), group) for group in groups], setup, latency)
+        except (ValueError, RuntimeError, ImportError) as error:
+            reason = error if isinstance(error, _Unstreamable) else described(error)
+            raise ParameterError(
+                f"{self.name} cannot run on {setup.channels} channel(s) at {setup.rate_hz} Hz "
+                f"({reason}). Take it out of the chain, or run it with pedalboard itself."
+            ) from None
+
+
+class _Unstreamable(ValueError):
+    pass
+
+
+class _Streaming(Processor):
+    def __init__(self, effects: list[tuple[Any, slice]], setup: Setup, latency: int) -> None:
+        self.latency, self._rate_hz = latency, setup.rate_hz
+        self._parts = [
+            (effect, rows, Fifo(rows.stop - rows.start, latency)) for effect, rows in effects
+        ]
+
+    def process(self, audio: Audio) -> Audio:
+        frames = audio.shape[1]
+        result = np.empty_like(audio)
+        for effect, rows, queue in self._parts:
+            queue.push(effect.process(audio[rows], self._rate_hz, frames, reset=False))
+            if len(queue) < frames:
+                raise RuntimeError("it held back more audio than its measured latency")
+            result[rows] = queue.pop(frames)
+        return result
+
+
+def _frames_held(make: Callable[[], Any], setup: Setup, channels: int) -> int:
+    """Feed a spare copy noise, and return the most frames by which its output fell short."""
+    effect, random = make(), np.random.default_rng(0)
+    given: list[Audio] = []
+    returned: list[Audio] = []
+    held = most_held = 0
+    while len(returned) < SETTLING_HOPS:
+        given.append(PROBE_LEVEL * random.standard_normal((channels, setup.hop), np.float32))
+        output = effect.process(given[-1], setup.rate_hz, setup.hop, reset=False)
+        held += setup.hop - output.shape[1]
+        most_held = max(most_held, held)
+        if not most_held:
+            return 0
+        if returned or output.shape[1]:
+            returned.append(output)
+        elif len(given) >= MOST_HOPS_HELD:
+            raise _Unstreamable("block by block, pedalboard returns no audio from it")
+    whole = effect.process(np.concatenate(given, axis=1), setup.rate_hz)
+    if np.concatenate(returned, axis=1).std() < LEAST_STREAMED_SHARE * whole.std():
+        raise _Unstreamable("block by block, pedalboard returns only silence from it")
+    return most_held

@@ -1,0 +1,72 @@
+"""From a chain to a preset."""
+
+import json
+import os
+from typing import Any
+
+from pydantic_core import PydanticSerializationError
+
+from aecfx.atomic import atomic_path
+from aecfx.chain import Chain
+from aecfx.containers.base import entries
+from aecfx.errors import PresetError
+from aecfx.plugin import walk
+from aecfx.presets.reading import VERSION
+from aecfx.presets.source import Source
+from aecfx.registry import installed
+from aecfx.wording import described, printable, quoted
+
+LINE_CHARACTERS = 100
+
+
+def dumps(chain: Chain) -> str:
+    """Every parameter is written, so that a later change of defaults changes nothing."""
+    try:
+        sides = {"playback": entries(chain.playback), "capture": entries(chain.capture)}
+    except PydanticSerializationError as error:
+        raise PresetError(
+            f"This chain cannot be written as JSON ({described(error)}). "
+            "Give its plugins parameters that are numbers, text, truth values or tuples of them."
+        ) from None
+    text = _laid_out({"version": VERSION, "description": chain.description, **sides}, "") + "\n"
+    return text.encode(errors="backslashreplace").decode()  # a lone surrogate as JSON escapes it
+
+
+def save(chain: Chain, path: str | os.PathLike[str]) -> None:
+    if not isinstance(path, str | os.PathLike):
+        raise PresetError(f"{quoted(path)} is not a path. Give the name of a .json file.")
+    _check_names(chain)
+    data = dumps(chain).encode()
+    Source(data, "This chain's preset")  # refuses what would be too large to open again
+    try:
+        with atomic_path(path) as temporary:
+            temporary.write_bytes(data)
+    except (OSError, ValueError) as error:
+        raise PresetError(
+            f"The preset {printable(path)} cannot be written: {getattr(error, 'strerror', error)}. "
+            "Choose a file in a folder that exists and can be written."
+        ) from None
+
+
+def _check_names(chain: Chain) -> None:
+    for plugin in walk(chain.playback + chain.capture):
+        claim = installed().get(plugin.name)
+        if claim is not None and repr(claim.item) != repr(type(plugin)):
+            raise PresetError(
+                f"{type(plugin).__name__} would be saved as {plugin.name!r}, which opens as "
+                f"{claim.item.__name__} from {claim.owner}. Give the class a `name` of its own."
+            )
+
+
+def _laid_out(value: Any, indent: str, used: int = 0) -> str:
+    """JSON in which whatever fits on one line stands on one line."""
+    flat = json.dumps(value, ensure_ascii=False)
+    if not isinstance(value, dict | list) or (indent and used + len(flat) < LINE_CHARACTERS):
+        return flat
+    inner = indent + "  "
+    if isinstance(value, dict):
+        items = [(f"{inner}{json.dumps(key)}: ", item) for key, item in value.items()]
+    else:
+        items = [(inner, item) for item in value]
+    lines = ",\n".join(start + _laid_out(item, inner, len(start)) for start, item in items)
+    return f"{flat[0]}\n{lines}\n{indent}{flat[-1]}"
