@@ -1,0 +1,86 @@
+"""Where output goes: checked before the work, and filled only once the work is whole."""
+
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from aecfx.atomic import atomic_path
+from aecfx.errors import AecfxError
+
+AnyPath = str | os.PathLike[str]
+PIPE = "-"  # standard input or output
+
+
+class DestinationError(AecfxError):
+    """An output that may not or cannot be written."""
+
+
+def is_stream(path: AnyPath) -> bool:
+    """Standard output, a named pipe or /dev/null: written into, never replaced."""
+    return is_standard_output(path) or Path(path).is_fifo() or Path(path).is_char_device()
+
+
+def is_standard_output(path: AnyPath) -> bool:
+    return path == PIPE or os.fspath(path) == "/dev/stdout"
+
+
+def identity(path: AnyPath) -> tuple[int, int] | None:
+    """Equal for two names of one file, through links too; None if there is no such file."""
+    try:
+        status = os.fstat(sys.stdin.fileno()) if path == PIPE else Path(path).stat()
+    except (OSError, ValueError):
+        return None
+    return status.st_dev, status.st_ino
+
+
+def check_destination(
+    path: AnyPath, *, force: bool = False, inputs: Iterable[AnyPath] = ()
+) -> None:
+    """Refuse a path that is an input, that exists without `force`, or that cannot be written."""
+    target = Path(path)
+    try:
+        if is_stream(path):
+            if is_standard_output(path) and sys.stdout.isatty():
+                raise DestinationError("Standard output is a terminal. Pipe it on, or name a file.")
+            return
+        if target.is_dir() or os.fspath(path).endswith(os.sep):
+            raise DestinationError(f"{path} is a folder. Name a file in it.")
+        if target.exists():
+            if identity(path) in map(identity, inputs):
+                raise DestinationError(
+                    f"{path} is an input, which is never replaced. Rename the output."
+                )
+            if not target.is_file():
+                raise DestinationError(f"{path} is a device or a socket. Name a file.")
+            if not force:
+                raise DestinationError(f"{path} exists. Choose another name, or pass --force.")
+        tempfile.TemporaryFile(dir=Path(os.path.realpath(target)).parent).close()
+    except OSError as error:
+        cause = (
+            "its folder does not exist" if not os.path.lexists(target.parent) else error.strerror
+        )
+        raise DestinationError(f"Cannot write {path}: {cause}. Choose another place.") from None
+
+
+@contextmanager
+def staged(path: AnyPath, *, force: bool) -> Iterator[Path]:
+    """Yield a temporary file, whose content goes to `path` if the block ends well."""
+    if not is_stream(path):
+        with atomic_path(Path(os.path.realpath(path))) as temporary:
+            yield temporary
+            check_destination(path, force=force)  # the name may have been taken meanwhile
+        return
+    # A header comes first, but is known last.
+    with tempfile.TemporaryDirectory("-aecfx") as folder:
+        yield (temporary := Path(folder, "output"))
+        with temporary.open("rb") as file:
+            if is_standard_output(path):
+                shutil.copyfileobj(file, sys.stdout.buffer)
+                sys.stdout.buffer.flush()
+            else:
+                with Path(path).open("wb") as stream:
+                    shutil.copyfileobj(file, stream)

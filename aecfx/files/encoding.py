@@ -1,0 +1,87 @@
+"""The format and the sample type of an output, and samples in that type."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+from aecfx.arrays import AnyAudio
+from aecfx.files.destination import AnyPath, DestinationError, is_stream
+from aecfx.processor import Audio
+
+FORMATS = {
+    "wav": "WAV",
+    "flac": "FLAC",
+    "aiff": "AIFF",
+    "aif": "AIFF",
+    "caf": "CAF",
+    "w64": "W64",
+    "rf64": "RF64",
+    "ogg": "OGG",
+    "opus": "OGG",
+    "mp3": "MP3",
+}
+LOSSY = {"ogg": "VORBIS", "opus": "OPUS", "mp3": "MPEG_LAYER_III"}
+LOSSY_RATES_HZ = {
+    "opus": (8_000, 12_000, 16_000, 24_000, 48_000),
+    "mp3": (8_000, 11_025, 12_000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000),
+}
+MAX_CHANNELS = {"mp3": 2, "flac": 8}
+FLOAT_BITS = {"FLOAT": 32, "DOUBLE": 64}
+# Samples are rounded to so many bits; the companders take 16. ADPCM is left out because it pads
+# a file to whole blocks, and so cannot keep its length.
+INTEGER_BITS = {"PCM_U8": 8, "PCM_S8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
+INTEGER_BITS |= {"ULAW": 16, "ALAW": 16}
+MAX_32_BIT_BYTES = 4_000_000_000  # WAV and AIFF count their bytes in 32 bits
+
+
+@dataclass(frozen=True)
+class Encoding:
+    format: str
+    subtype: str
+    rate_hz: int
+    channels: int
+
+    def samples(self, block: Audio) -> tuple[AnyAudio, int]:
+        """Return (frames, channels) for libsndfile, and how many samples had to be clipped."""
+        if self.subtype in FLOAT_BITS:
+            return np.ascontiguousarray(block.T), 0
+        bits = INTEGER_BITS.get(self.subtype, 16)
+        full_scale = 2.0 ** (bits - 1)
+        steps = np.rint(np.multiply(block.T, full_scale, dtype=np.float64, order="C"))
+        clipped = int(np.count_nonzero(np.abs(steps) > full_scale))
+        kind, width = (np.int16, 16) if bits <= 16 else (np.int32, 32)
+        return steps.clip(-full_scale, full_scale - 1).astype(kind) << (width - bits), clipped
+
+
+def choose_encoding(path: AnyPath, rate_hz: int, channels: int, frames: int, like: str) -> Encoding:
+    """The format that the extension names, with the sample type nearest to `like`."""
+    extension = Path(path).suffix[1:].lower()
+    if is_stream(path) and extension not in FORMATS:
+        extension = "wav"
+    if extension not in FORMATS:
+        raise DestinationError(
+            f"The name {path} does not end in a format that aecfx writes. "
+            f"Use one of: {', '.join(f'.{known}' for known in FORMATS)}."
+        )
+    rate_fits = rate_hz in LOSSY_RATES_HZ.get(extension, [rate_hz])
+    if not rate_fits or channels > MAX_CHANNELS.get(extension, channels):
+        raise DestinationError(
+            f"A .{extension} file cannot hold {channels} channel(s) at {rate_hz} Hz. Write .wav."
+        )
+    container = FORMATS[extension]
+    subtype = LOSSY.get(extension) or _nearest_subtype(container, like)
+    bits = (INTEGER_BITS | FLOAT_BITS).get(subtype, 0)
+    if frames * channels * bits // 8 > MAX_32_BIT_BYTES:
+        if container == "AIFF":
+            raise DestinationError(f"{path} would be too large for AIFF. Write .wav or .flac.")
+        container = "RF64" if container == "WAV" else container
+    return Encoding(container, subtype, rate_hz, channels)
+
+
+def _nearest_subtype(container: str, like: str) -> str:
+    bits = INTEGER_BITS | FLOAT_BITS
+    choices = [like] if like in bits else []
+    choices += {8: ["PCM_U8", "PCM_S8"], 16: []}.get(bits.get(like, 16), ["PCM_24"])
+    return next((one for one in choices if soundfile.check_format(container, one)), "PCM_16")

@@ -1,0 +1,85 @@
+"""Opening any audio file or pipe. The content decides the format, never the extension."""
+
+import logging
+import os
+import shutil
+import stat
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+from aecfx.errors import AudioError
+from aecfx.files import wav_header
+from aecfx.files.destination import PIPE, AnyPath
+from aecfx.files.ffmpeg import FfmpegSource
+from aecfx.files.sndfile import SndfileSource
+from aecfx.files.source import Source, no_audio
+from aecfx.processor import Audio
+
+
+def read_audio(path: AnyPath, rate_hz: int | None = None) -> tuple[Audio, int]:
+    """Return a whole file as (channels, frames) float32, and its rate: `rate_hz`, if given."""
+    with open_source(path) as source:
+        audio = np.concatenate(list(source.blocks(rate_hz)), axis=1)
+    for warning in source.warnings():
+        logging.getLogger("aecfx").warning(warning)
+    return audio, rate_hz or source.rate_hz
+
+
+@contextmanager
+def open_source(path: AnyPath) -> Iterator[Source]:
+    """Open a file, or "-" for standard input. A pipe is first read to its end, onto disk."""
+    name = "standard input" if path == PIPE else os.fspath(path)
+    with ExitStack() as cleanup:
+
+        def scratch_file() -> Path:
+            return Path(cleanup.enter_context(tempfile.TemporaryDirectory("-aecfx")), "audio")
+
+        file = Path(path)
+        if _is_pipe(path):
+            _spool(path, file := scratch_file())
+        if not file.stat().st_size:
+            raise no_audio(name)
+        if layout := wav_header.understated_layout(file):
+            wav_header.write_mended(file, layout, file := scratch_file())
+        try:
+            source: Source = SndfileSource(file, name)
+        except soundfile.LibsndfileError:
+            source = FfmpegSource(file, name)
+        if not source.frames:  # the header does not know, so count
+            for _ in source.blocks():
+                pass
+        yield source
+
+
+def _is_pipe(path: AnyPath) -> bool:
+    """Tell a pipe from a file that can be read, and refuse all else."""
+    if path == PIPE:
+        if sys.stdin is None or sys.stdin.isatty():
+            raise AudioError("Standard input is a terminal. Pipe audio in, or name a file.")
+        return True
+    try:
+        mode = Path(path).stat().st_mode
+        if stat.S_ISREG(mode):
+            Path(path).open("rb").close()
+    except FileNotFoundError:
+        cure = "Download it first." if "://" in str(path) else "Check the name and the folder."
+        raise AudioError(f"There is no file {path}. {cure}") from None
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", error)
+        raise AudioError(f"Cannot read {path}: {cause}. Check its name and permissions.") from None
+    if not stat.S_ISREG(mode) and not stat.S_ISFIFO(mode):
+        kind = "folder (`aecfx batch` takes those)" if stat.S_ISDIR(mode) else "device"
+        raise AudioError(f"{path} is a {kind}. Name an audio file.")
+    return stat.S_ISFIFO(mode)
+
+
+def _spool(path: AnyPath, target: Path) -> None:
+    with ExitStack() as files:
+        pipe = sys.stdin.buffer if path == PIPE else files.enter_context(Path(path).open("rb"))
+        shutil.copyfileobj(pipe, files.enter_context(target.open("wb")))
