@@ -62,14 +62,19 @@ def check_kind(kind: type[Plugin]) -> None:
         )
 
 
+def fits(kind: type[Plugin], side: str) -> bool:
+    return not issubclass(kind, CapturePlugin if side == "playback" else Decorrelator)
+
+
 def check_side(kind: type[Plugin], side: str) -> None:
-    if side == "playback" and issubclass(kind, CapturePlugin):
+    if fits(kind, side):
+        return
+    if side == "playback":
         raise ParameterError(
             f"{kind.name} works on the microphones and their reference, so it cannot stand on "
             "the playback side. Move it to `capture`."
         )
-    if side == "capture" and issubclass(kind, Decorrelator):
-        raise ParameterError(
-            f"{kind.name} is a decorrelator, which helps only if its output goes through the "
-            "room, so it cannot stand on the capture side. Move it to `playback`."
-        )
+    raise ParameterError(
+        f"{kind.name} is a decorrelator, which helps only if its output goes through the "
+        "room, so it cannot stand on the capture side. Move it to `playback`."
+    )

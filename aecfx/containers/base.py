@@ -12,6 +12,8 @@ from aecfx.members import as_plugins
 from aecfx.plugin import CapturePlugin, Plugin, walk
 from aecfx.processor import CaptureProcessor, Processor, Setup
 
+NESTED_PLUGIN = {"type": "object", "title": "plugin"}  # in a JSON schema
+
 
 def entries(plugins: tuple[Plugin, ...]) -> list[dict[str, Any]]:
     """Plugins as a preset holds them."""
@@ -22,7 +24,7 @@ Branch = Annotated[
     tuple[Plugin, ...],
     PlainValidator(lambda members: as_plugins(members)),
     PlainSerializer(entries),
-    WithJsonSchema({"type": "array", "items": {"type": "object", "$comment": "plugin"}}),
+    WithJsonSchema({"type": "array", "items": NESTED_PLUGIN}),
 ]
 Rewrite = Callable[[tuple[Plugin, ...]], tuple[Plugin, ...]]
 

@@ -19,8 +19,8 @@ USUAL_BUFFERED_S = 1.0
 # Beyond these, pedalboard allocates or computes without bound, or returns infinity.
 RANGES = {
     "target_sample_rate": (1_000, 2 * MAX_RATE_HZ),
-    "gain_db": (-LARGEST_VALUE, 200),
-    "drive_db": (-LARGEST_VALUE, 200),
+    "gain_db": (None, 200),
+    "drive_db": (None, 200),
 }
 
 
@@ -35,6 +35,8 @@ class BuiltIn(PedalEffect):
     @classmethod
     def _accepted(cls, value: Any, info: ValidationInfo) -> Any:
         """pedalboard knows its own ranges, and its ValueError states them."""
+        if isinstance(value, float) and abs(value) > LARGEST_VALUE:
+            raise ValueError(f"it must lie within ±{LARGEST_VALUE:g}")
         cls._constructed({str(info.field_name): value})
         return value
 
@@ -63,7 +65,7 @@ def _plain(value: Any) -> Any:
 
 def _field(name: str, default: Any) -> tuple[Any, Any]:
     if isinstance(default, float):
-        lowest, highest = RANGES.get(name, (-LARGEST_VALUE, LARGEST_VALUE))
+        lowest, highest = RANGES.get(name, (None, None))
         return float, Field(_plain(default), ge=lowest, le=highest)
     choices = getattr(type(default), "__members__", None)
     return type(default) if choices is None else Literal[tuple(choices)], _plain(default)

@@ -1,7 +1,7 @@
 """From a preset to a chain. A preset is data: it can only name plugins that are already known."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,11 @@ VERSION = 1
 SIDES = ("playback", "capture")
 TOP_KEYS = ("version", "description", *SIDES, "$schema")
 ENTRY_KEYS = ("plugin", "params")
-_JSON_NAMES = {dict: "an object, {...}", list: "a list, [...]", str: "text in quotes"}
+_JSON_NAMES: dict[type, str] = {
+    dict: "an object, {...}",
+    list: "a list, [...]",
+    str: "text in quotes",
+}
 
 
 def load(path_or_name: str | os.PathLike[str], *, allow_external: bool = False) -> Chain:
@@ -40,8 +44,9 @@ def load(path_or_name: str | os.PathLike[str], *, allow_external: bool = False) 
     return _Reader(Source(data, str(path)), path.parent, allow_external).chain()
 
 
-def loads(text: str, *, allow_external: bool = False) -> Chain:
-    return _Reader(Source(text, "The preset"), Path(), allow_external).chain()
+def loads(text: str, *, allow_external: bool = False, kinds: Iterable[type[Plugin]] = ()) -> Chain:
+    """Open a preset's text. It may name `kinds` as well as the installed plugins."""
+    return _Reader(Source(text, "The preset"), Path(), allow_external, kinds).chain()
 
 
 def find(path_or_name: str | os.PathLike[str]) -> Path:
@@ -60,7 +65,10 @@ def find(path_or_name: str | os.PathLike[str]) -> Path:
 
 
 class _Reader:
-    def __init__(self, source: Source, folder: Path, allow_external: bool) -> None:
+    def __init__(
+        self, source: Source, folder: Path, allow_external: bool, kinds: Iterable[type[Plugin]] = ()
+    ) -> None:
+        self._kinds = {kind.name: kind for kind in kinds}
         self._source, self._folder, self._allow_external = source, folder, allow_external
         self._plugins_read = 0
 
@@ -114,7 +122,7 @@ class _Reader:
     def _kind(self, name: Any, place: Place) -> type[Plugin]:
         self._expect(name, str, place)
         with self._at(place):
-            kind = installed().find(name).item
+            kind = self._kinds.get(name) or installed().find(name).item
             check_side(kind, str(place[0]))
         if getattr(kind, "runs_external_code", False) and not self._allow_external:
             raise self._source.error(

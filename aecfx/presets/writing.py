@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from typing import Any
 
 from pydantic_core import PydanticSerializationError
@@ -17,6 +18,7 @@ from aecfx.registry import installed
 from aecfx.wording import described, printable, quoted
 
 LINE_CHARACTERS = 100
+NOT_ASCII = re.compile("[^\n -~]")
 
 
 def dumps(chain: Chain) -> str:
@@ -29,7 +31,8 @@ def dumps(chain: Chain) -> str:
             "Give its plugins parameters that are numbers, text, truth values or tuples of them."
         ) from None
     text = _laid_out({"version": VERSION, "description": chain.description, **sides}, "") + "\n"
-    return text.encode(errors="backslashreplace").decode()  # a lone surrogate as JSON escapes it
+    # Letters stay readable. What a terminal would act on, or UTF-8 cannot hold, is escaped.
+    return NOT_ASCII.sub(lambda c: c[0] if c[0].isprintable() else json.dumps(c[0])[1:-1], text)
 
 
 def save(chain: Chain, path: str | os.PathLike[str]) -> None:

@@ -61,7 +61,7 @@ class Catalogue:
         logging.getLogger("aecfx").warning("%s", self.problems[-1])
 
     def add(self, kind: Any, owner: str) -> None:
-        _check_class(kind)
+        check_class(kind)
         held = self._kinds.get(kind.name.casefold())
         if held is not None and held.item is kind:
             return
@@ -98,7 +98,7 @@ class Catalogue:
         )
 
 
-def _check_class(kind: Any) -> None:
+def check_class(kind: Any) -> None:
     if not (isinstance(kind, type) and issubclass(kind, Plugin)):
         raise ParameterError(
             f"{quoted(kind)} is not a plugin class. Give a subclass of aecfx.Effect, "

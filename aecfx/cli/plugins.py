@@ -1,0 +1,91 @@
+"""`aecfx plugins`"""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from aecfx.cli.options import json_option
+from aecfx.cli.output import print_json, print_table, show
+from aecfx.errors import PluginError
+
+if TYPE_CHECKING:
+    from aecfx.plugin import Plugin
+    from aecfx.registry.reference import Description
+
+plugin_files_option = click.option(
+    "--plugin",
+    "plugin_files",
+    multiple=True,
+    type=click.Path(path_type=Path),
+    metavar="FILE.py",
+    help="Load the plugins of a Python file. Repeatable.",
+)
+
+
+@click.command("plugins")
+@click.argument("name", required=False)
+@click.option(
+    "--check",
+    is_flag=True,
+    help="Run the conformance kit on NAME, else on --plugin's, else on all but pedalboard's.",
+)
+@plugin_files_option
+@json_option
+@click.option("--markdown", is_flag=True, help="Print the reference page of the bundled plugins.")
+def command(
+    name: str | None, check: bool, plugin_files: tuple[Path, ...], as_json: bool, markdown: bool
+) -> None:
+    """List the plugins, or show or check one."""
+    from aecfx import registry
+    from aecfx.registry import reference
+    from aecfx.registry.catalogue import PEDALBOARD
+
+    if markdown and (name or check or as_json):
+        raise click.UsageError("--markdown prints the whole page. Leave out the other arguments.")
+    from_files = [kind for path in plugin_files for kind in registry.load_file(path)]
+    catalogue = registry.installed()
+    claims = catalogue.claims() if name is None else [catalogue.find(name)]
+    if markdown:
+        click.echo(reference.markdown(claims).encode())
+    elif check:
+        kinds = [claim.item for claim in claims if name or claim.owner != PEDALBOARD]
+        _check(from_files if from_files and not name else kinds, as_json)
+    else:
+        plugins = [reference.describe(claim) for claim in claims]
+        if as_json:
+            print_json(asdict(plugins[0]) if name else [asdict(plugin) for plugin in plugins])
+        elif name:
+            _show(plugins[0])
+        else:
+            rows = [(p.name, p.kind, p.owner, p.summary) for p in plugins]
+            print_table(("plugin", "kind", "from", "summary"), rows)
+
+
+def _show(plugin: "Description") -> None:
+    from aecfx.registry.reference import COLUMNS
+
+    show(
+        f"{plugin.name}: {plugin.kind}, {plugin.side} side, from {plugin.owner}\n\n{plugin.text}\n"
+    )
+    if plugin.parameters:
+        print_table(COLUMNS, plugin.rows())
+    else:
+        show("It has no parameters.")
+
+
+def _check(kinds: list[type["Plugin"]], as_json: bool) -> None:
+    from aecfx.testing import outcomes
+
+    results = {}
+    for kind in kinds:
+        results[kind.name] = found = outcomes(kind())
+        if not as_json:
+            show(kind.name)
+            for check, problem in found.items():
+                show(f"  pass  {check}" if problem is None else f"  FAIL  {check}: {problem}")
+    if as_json:
+        print_json(results)
+    if failed := [name for name, found in results.items() if any(found.values())]:
+        raise PluginError(f"{', '.join(failed)} failed the conformance kit. Each failure says why.")

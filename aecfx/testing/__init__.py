@@ -1,0 +1,65 @@
+"""The conformance kit: what the engine relies on a plugin to do."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from aecfx.errors import PluginError
+from aecfx.members import as_plugins
+from aecfx.plugin import Canceller, Decorrelator, Plugin
+from aecfx.registry import create
+from aecfx.testing import contract, latency, purpose
+from aecfx.testing.bench import Failure
+from aecfx.wording import described, printable
+
+__all__ = ["ConformanceError", "check_plugin"]
+
+# Each check, and the kind of plugin that it is for.
+CHECKS: dict[str, tuple[Callable[[Plugin], None], type[Plugin]]] = {
+    "preset round trip": (contract.preset_round_trip, Plugin),
+    "rates and channels": (contract.rates_and_channels, Plugin),
+    "memory": (contract.declared_memory, Plugin),
+    "finite output": (contract.finite_output, Plugin),
+    "latency": (latency.true_latency, Plugin),
+    "block size": (contract.any_block_size, Plugin),
+    "reset": (contract.reset, Plugin),
+    "separate state": (contract.separate_state, Plugin),
+    "identifies a path": (purpose.identifies_a_path, Canceller),
+    "lowers coherence": (purpose.lowers_coherence, Decorrelator),
+}
+
+
+class ConformanceError(PluginError, AssertionError):
+    """Lists the checks that a plugin failed, each with what to fix."""
+
+
+def check_plugin(plugin: Any) -> None:
+    """Raise ConformanceError unless a plugin passes. A class or a name stands for its defaults."""
+    __tracebackhide__ = True  # pytest then points at the caller
+    if isinstance(plugin, str):
+        plugin = create(plugin)
+    for each in as_plugins(plugin() if isinstance(plugin, type) else plugin):
+        failures = [f"{check}: {problem}" for check, problem in outcomes(each).items() if problem]
+        if failures:
+            raise ConformanceError("\n- ".join([f"{each.name} does not conform.", *failures]))
+
+
+def outcomes(plugin: Plugin) -> dict[str, str | None]:
+    """For each check that applies: what to fix, or None if it passed."""
+    return {
+        name: outcome(name, plugin)
+        for name, (_, kind) in CHECKS.items()
+        if isinstance(plugin, kind)
+    }
+
+
+def outcome(check: str, plugin: Plugin) -> str | None:
+    try:
+        with np.errstate(all="ignore"):  # NaN is reported where it comes out
+            CHECKS[check][0](plugin)
+    except Failure as failure:
+        return printable(failure)
+    except Exception as error:
+        return f"It raised {described(error)}. Fix that first."
+    return None
