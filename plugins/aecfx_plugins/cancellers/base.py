@@ -1,0 +1,117 @@
+"""What the classical cancellers share: parameters, the reference's history, and realignment."""
+
+from abc import abstractmethod
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from aecfx import Audio, Canceller, Capture, CaptureProcessor, Setup
+from aecfx.limits import MAX_TAIL_MS
+from aecfx_plugins.cancellers.guard import Guard
+from aecfx_plugins.cancellers.vectors import Floats
+
+TailMs = Annotated[
+    float, Field(ge=0.125, le=MAX_TAIL_MS, description="The length of echo path that is modelled.")
+]
+Regularisation = Annotated[
+    float,
+    Field(
+        ge=0,
+        le=1,
+        description="Power added to the reference's, as a share of its recent peak. It keeps "
+        "noise from ruining the filter where the reference is weak.",
+    ),
+]
+
+PEAK_FALL_DB_PER_S = 3.0  # slow enough to bridge the pauses of speech
+SILENT_POWER = 1e-16  # −160 dBFS: only keeps silence from dividing by zero
+
+
+class GuardedCanceller(Canceller):
+    """A textbook adaptive filter, with a guard that real calls need."""
+
+    guard: bool = Field(
+        True,
+        description="Hold the filter in double talk, and rescue it if it diverges. Off gives the "
+        "paper's exact algorithm.",
+    )
+
+
+def taps_of(tail_ms: float, rate_hz: float) -> int:
+    return max(round(tail_ms * rate_hz / 1000), 1)
+
+
+def weight_count(tail_ms: float, setup: Setup) -> int:
+    return setup.channels * setup.speakers * taps_of(tail_ms, setup.rate_hz)
+
+
+class AdaptiveFilter(CaptureProcessor):
+    """Keeps the weights and their input. A subclass supplies the update.
+
+    Both are stored oldest frame first with the loudspeakers interleaved, so the papers' stacked
+    vector x(k) is one slice of the input, and ĥᵀx(k) is one dot product.
+    """
+
+    precision: type[np.floating] = np.float32
+
+    def __init__(self, setup: Setup, taps: int, guard: bool, past_frames: int = 0) -> None:
+        self.past_frames = max(taps, past_frames)  # of the reference, kept ahead of each hop
+        self._speakers, self._rate_hz = setup.speakers, setup.rate_hz
+        self._weights = np.zeros((setup.channels, taps * setup.speakers), self.precision)
+        self._past = np.zeros(self.past_frames * setup.speakers, self.precision)
+        self._guard = Guard(self._weights, setup.rate_hz, guard)
+        self._peak_power = SILENT_POWER  # of the reference, for each loudspeaker
+        self._blind_frames = 0  # until the history is true again after a move
+
+    @abstractmethod
+    def _adapt(self, line: Floats, mic: Audio, echo: Audio) -> None:
+        """Fill in `echo` and update the weights. `line` is the history and then this hop."""
+
+    def process(self, capture: Capture) -> None:
+        if capture.realigned:
+            source = capture.findings.past_reference
+            self.realign(capture.path_shift, source(self.past_frames) if source else None)
+        capture.echo = self.estimate(capture.signal, capture.reference)
+        capture.signal = capture.signal - capture.echo
+
+    def estimate(self, mic: Audio, reference: Audio) -> Audio:
+        """Return the echo in `mic`, and learn from it."""
+        line = np.concatenate([self._past, reference.T.ravel()])
+        self._past, newest = line[reference.size :], line[-reference.size :]
+        power = float(newest @ newest) / reference.size
+        fall = 10 ** (-PEAK_FALL_DB_PER_S / 10 * mic.shape[1] / self._rate_hz)
+        self._peak_power = max(power, fall * self._peak_power, SILENT_POWER)
+        self._guard.before(mic, hold=self._blind_frames > 0)
+        self._blind_frames -= mic.shape[1]
+        echo = np.empty_like(mic)
+        self._adapt(line, mic, echo)
+        self._guard.after(mic, echo, activity=power / self._peak_power)
+        return echo
+
+    def realign(self, shift: float, past: Audio | None) -> None:
+        """Make the paths `shift` taps later, and take `past` as the reference's history."""
+        self._guard.roll_back(shift)
+        self._paths[:] = _shifted(self._paths, shift)
+        self._guard.keep()
+        self._blind_frames = self.past_frames if past is None else 0
+        self._past = np.zeros_like(self._past)
+        if past is not None:
+            self._past[:] = past.T.ravel()
+
+    def echo_paths(self) -> Audio:
+        return np.array(self._paths, np.float32, order="C")
+
+    @property
+    def _paths(self) -> Floats:
+        """A view of the weights as (mics, speakers, taps)."""
+        return self._weights.reshape(len(self._weights), -1, self._speakers)[:, ::-1].swapaxes(1, 2)
+
+
+def _shifted(paths: Floats, shift: float) -> Floats:
+    """Delay by any number of taps, whole or not. What leaves at either end is lost."""
+    taps = paths.shape[2]
+    if abs(shift) >= taps:
+        return np.zeros_like(paths)
+    delay = np.exp(-2j * np.pi * np.fft.rfftfreq(2 * taps) * shift)
+    return np.fft.irfft(np.fft.rfft(paths, 2 * taps) * delay)[..., :taps]

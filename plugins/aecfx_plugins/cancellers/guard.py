@@ -1,0 +1,138 @@
+"""The double-talk guard of the classical cancellers.
+
+It tracks the leak: the share of the microphone's power that the filter leaves while only the far
+end talks. An error well above that is taken for a near-end talker, and the step shrinks within a
+few samples. An error that resembles the echo estimate is a changed room, and opens the step again.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aecfx import Audio
+from aecfx.dsp import kernel
+
+# One record for each microphone. Products of error, echo and microphone are smoothed powers.
+WATCH = np.dtype(
+    [
+        (field, np.float64)
+        for field in (
+            *("limit", "error_power", "keep"),  # read and written sample by sample in `trust`
+            *("leak", "mic_peak", "mic_mic", "error_error", "error_echo", "echo_echo"),
+        )
+    ]
+)
+
+ONSET_S = 0.004  # over which `trust` averages the error: under a pitch period
+SMOOTHING_S = 0.15  # about a syllable
+MARGIN = 8.0  # the leak varies about so much from one sound to the next
+LEAK_FALL_S = 0.3
+LEAK_RISE_PER_S = 0.5  # 2 dB a second: a long double talk opens the step only slowly
+LEAST_LEAK = 1e-5
+ACTIVE_SHARE = 0.01  # of the reference's peak power; under it the far end counts as pausing
+CHANGE_CORRELATION = 0.15  # squared, between error and echo estimate; a talker stays under it
+MIC_PEAK_FALL_PER_S = 0.7  # 3 dB a second
+DIVERGED = 4.0  # an error so much over the microphone's recent peak power is no echo estimate
+WORSE = 2.0  # an error so much over the microphone's power is not let out
+CHECKPOINT_S = 0.5
+TINY = 1e-30
+
+
+@kernel
+def trust(watch: NDArray[np.void], mic: int, error: float) -> float:
+    """The factor on this sample's step: 1 for an error within the limit, falling to 0 above it."""
+    own = watch[mic]
+    own.error_power = own.keep * own.error_power + (1 - own.keep) * error * error + TINY
+    return min(own.limit / own.error_power, 1.0) ** 2
+
+
+def block_trust(watch: NDArray[np.void], errors: Audio) -> Audio:
+    """`trust` for whole blocks of errors: one factor for each microphone."""
+    power = np.square(errors, dtype=np.float64).mean(axis=1) + TINY
+    return (np.minimum(watch["limit"] / power, 1) ** 2).astype(np.float32)
+
+
+class Guard:
+    """Call `before` and `after` around each hop, and hand `watch` to `trust` within it."""
+
+    def __init__(self, weights: NDArray[np.floating], rate_hz: float, enabled: bool) -> None:
+        self.watch = np.zeros(len(weights), WATCH)
+        self.watch["keep"], self.watch["leak"] = np.exp(-1 / (ONSET_S * rate_hz)), 1.0
+        self._weights, self._rate_hz, self._enabled = weights, rate_hz, enabled
+        self._shrink = np.ones(len(weights))
+
+    def before(self, mic: Audio, hold: bool) -> None:
+        if hold or not self._enabled:
+            self.watch["limit"] = 0.0 if hold else np.inf
+        else:
+            _set_limits(self.watch, mic)
+
+    def after(self, mic: Audio, echo: Audio, activity: float) -> None:
+        """Learn the leak. Where `echo` adds to the microphone's power, turn it down."""
+        if not self._enabled:
+            return
+        seconds = mic.shape[1] / self._rate_hz
+        if _observe(self.watch, mic, echo, seconds, activity > ACTIVE_SHARE, self._shrink):
+            self._weights *= self._shrink[:, None]
+
+    def roll_back(self, shift: float) -> None:
+        pass
+
+    def keep(self) -> None:
+        pass
+
+
+@kernel
+def _set_limits(watch: NDArray[np.void], mic: Audio) -> None:
+    for index in range(len(mic)):
+        power = 0.0
+        for sample in mic[index]:
+            power += sample * sample / mic.shape[1]
+        own = watch[index]
+        own.limit = MARGIN * own.leak * max(power, own.mic_mic)
+
+
+@kernel
+def _observe(
+    watch: NDArray[np.void],
+    mic: Audio,
+    echo: Audio,
+    seconds: float,
+    active: bool,
+    shrink: NDArray[np.float64],
+) -> bool:
+    """Return whether any filter diverged; `shrink` then holds the factor for its weights."""
+    frames, diverged = mic.shape[1], False
+    new = 1 - np.exp(-seconds / SMOOTHING_S)
+    for index in range(len(mic)):
+        own = watch[index]
+        mic_mic, mic_echo, echo_echo = TINY, 0.0, TINY
+        for frame in range(frames):
+            heard, estimate = np.float64(mic[index, frame]), np.float64(echo[index, frame])
+            mic_mic += heard * heard / frames
+            mic_echo += heard * estimate / frames
+            echo_echo += estimate * estimate / frames
+        error_error = mic_mic - 2 * mic_echo + echo_echo
+        own.mic_peak = max(mic_mic, own.mic_peak * np.exp(-MIC_PEAK_FALL_PER_S * seconds))
+        best_gain = min(max(mic_echo / echo_echo, 0.0), 1.0)
+        if error_error > WORSE * mic_mic:
+            for frame in range(frames):
+                echo[index, frame] *= best_gain
+        shrink[index] = 1.0
+        if error_error > DIVERGED * own.mic_peak:
+            shrink[index], own.leak, diverged = best_gain, 1.0, True
+            continue
+
+        own.mic_mic += new * (mic_mic - own.mic_mic)
+        own.echo_echo += new * (echo_echo - own.echo_echo)
+        own.error_echo += new * (mic_echo - echo_echo - own.error_echo)
+        own.error_error += new * (error_error - own.error_error)
+        if not active:
+            continue
+        seen = min(max(own.error_error / own.mic_mic, LEAST_LEAK), 1.0)
+        if own.error_echo**2 > CHANGE_CORRELATION * own.error_error * own.echo_echo:
+            own.leak = max(own.leak, min(own.error_echo**2 / (own.echo_echo * own.mic_mic), seen))
+        if seen < own.leak:
+            own.leak *= (seen / own.leak) ** (seconds / LEAK_FALL_S)
+        else:
+            own.leak = min(own.leak * np.exp(LEAK_RISE_PER_S * seconds), seen)
+    return diverged

@@ -1,0 +1,102 @@
+"""Figure 2 of Benesty, Morgan, Hall and Sondhi: a canceller for each of two bands."""
+
+from dataclasses import replace
+
+import numpy as np
+from pydantic import Field
+
+from aecfx import Audio, Capture, CaptureProcessor, Setup
+from aecfx.dsp import Delay
+from aecfx.dsp.fir import lowpass
+from aecfx_plugins.cancellers.bands import Interpolator, Splitter
+from aecfx_plugins.cancellers.base import GuardedCanceller, TailMs
+from aecfx_plugins.cancellers.fast_rls import FastRls, FastRlsFilter, Forgetting
+from aecfx_plugins.cancellers.nlms import Nlms, NlmsFilter, Step
+
+STOP_RATIO = 10 / 9  # the low band ends here, over the crossover: the paper's 1 kHz over 900 Hz
+LEAD_TAPS = 4  # a subsampled echo path rings before its direct sound: low-band taps for that
+
+
+class MixedBand(GuardedCanceller):
+    """Fast RLS on the subsampled low band, NLMS on the high band (Benesty et al.).
+
+    Speech has most of its power in the low band, where subsampling makes RLS cheap. The band
+    filters add a latency of about 18 periods of the crossover: 20 ms at 900 Hz.
+    """
+
+    name = "mixed-band"
+
+    crossover_hz: float = Field(900.0, ge=200, le=3000, description="Where the two bands meet.")
+    low_tail_ms: TailMs = Field(128.0, description="The length of the low band's echo path.")
+    high_tail_ms: TailMs = Field(
+        128.0, description="The length of the high band's. The paper has 34 ms."
+    )
+    step: Step = Field(0.5, description="The step size of the high band's NLMS.")
+    forgetting: Forgetting = None
+
+    def open(self, setup: Setup) -> CaptureProcessor:
+        return _MixedFilter(self, setup)
+
+    def state_bytes(self, setup: Setup) -> int:
+        low = FastRls(tail_ms=self.low_tail_ms).state_bytes(setup) // _factor(self, setup)
+        return low + Nlms(tail_ms=self.high_tail_ms).state_bytes(setup)
+
+
+def _factor(plugin: MixedBand, setup: Setup) -> int:
+    """r, by which the low band is subsampled."""
+    return setup.rate_hz // round(2 * STOP_RATIO * plugin.crossover_hz)
+
+
+class _MixedFilter(CaptureProcessor):
+    """It subtracts both echo estimates from the whole microphone, which no band filter touches."""
+
+    def __init__(self, plugin: MixedBand, setup: Setup) -> None:
+        self._factor = factor = _factor(plugin, setup)
+        transition_hz = 2 * (STOP_RATIO - 1) * plugin.crossover_hz
+        self._lowpass = lowpass(plugin.crossover_hz, transition_hz, setup.rate_hz).astype("f4")
+        self._split_mic = Splitter(self._lowpass, factor, setup.channels)
+        self._split_reference = Splitter(self._lowpass, factor, setup.speakers)
+        self._interpolate = Interpolator(self._lowpass, factor, setup.channels)
+        self._lead = LEAD_TAPS * factor
+        self._mic_delay = Delay(setup.channels, self._lead)
+        self.latency = self._lead + self._split_mic.latency
+        low = FastRls(tail_ms=plugin.low_tail_ms, forgetting=plugin.forgetting, guard=plugin.guard)
+        high = Nlms(tail_ms=plugin.high_tail_ms, step=plugin.step, guard=plugin.guard)
+        self._low = FastRlsFilter(low, replace(setup, rate_hz=setup.rate_hz // factor), LEAD_TAPS)
+        self._high = NlmsFilter(high, setup, self._lead)
+        self._elapsed = 0
+
+    def process(self, capture: Capture) -> None:
+        if capture.realigned:
+            self._realign(capture)
+        elapsed, frames = self._elapsed, capture.signal.shape[1]
+        self._elapsed += frames
+        low_mic, high_mic, mic = self._split_mic(self._mic_delay(capture.signal), elapsed)
+        low_reference, high_reference, _ = self._split_reference(capture.reference, elapsed)
+        low_echo = self._interpolate(self._low.estimate(low_mic, low_reference), elapsed, frames)
+        capture.echo = low_echo + self._high.estimate(high_mic, high_reference)
+        capture.signal = mic - capture.echo
+
+    def _realign(self, capture: Capture) -> None:
+        low_past = high_past = None
+        if source := capture.findings.past_reference:
+            frames = max(self._factor * self._low.past_frames, self._high.past_frames)
+            frames += 2 * len(self._lowpass)  # for the band filters to settle
+            low, high, _ = self._split_reference(source(frames), self._elapsed - frames)
+            low_past, high_past = (
+                low[:, -self._low.past_frames :],
+                high[:, -self._high.past_frames :],
+            )
+        self._low.realign(capture.path_shift / self._factor, low_past)
+        self._high.realign(capture.path_shift, high_past)
+
+    def echo_paths(self) -> Audio:
+        """high + LP² (low − high): what the two bands do together, at the full rate."""
+        low, high = self._low.echo_paths(), self._high.echo_paths()
+        taps = max(self._factor * low.shape[2], high.shape[2])
+        size = 1 << (taps + 2 * len(self._lowpass)).bit_length()
+        spread = np.zeros((*low.shape[:2], size))
+        spread[..., : self._factor * low.shape[2] : self._factor] = low
+        low_share = np.abs(np.fft.rfft(self._lowpass, size)) ** 2
+        both = low_share * np.fft.rfft(spread) + (1 - low_share) * np.fft.rfft(high, size)
+        return np.fft.irfft(both)[..., self._lead : taps].astype(np.float32)

@@ -1,0 +1,84 @@
+"""Multichannel normalised least mean squares: the baseline of all four papers."""
+
+from typing import Annotated
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from aecfx import Audio, CaptureProcessor, Setup
+from aecfx.dsp import kernel
+from aecfx_plugins.cancellers.base import (
+    SILENT_POWER,
+    AdaptiveFilter,
+    GuardedCanceller,
+    Regularisation,
+    TailMs,
+    taps_of,
+    weight_count,
+)
+from aecfx_plugins.cancellers.guard import trust
+from aecfx_plugins.cancellers.vectors import Floats, add_scaled, dot
+
+Step = Annotated[
+    float,
+    Field(gt=0, lt=2, description="The step size: 1 converges fastest, less settles deeper."),
+]
+
+
+class Nlms(GuardedCanceller):
+    """Normalised least mean squares over all loudspeakers at once, sample by sample.
+
+    With coherent loudspeaker signals it cancels the echo without finding the true paths, so a
+    change of far-end talker brings the echo back.
+    """
+
+    name = "nlms"
+
+    tail_ms: TailMs = 128.0
+    step: Step = 0.5
+    regularisation: Regularisation = 1e-3
+
+    def open(self, setup: Setup) -> CaptureProcessor:
+        return NlmsFilter(self, setup)
+
+    def state_bytes(self, setup: Setup) -> int:
+        return 16 * weight_count(self.tail_ms, setup)
+
+
+class NlmsFilter(AdaptiveFilter):
+    def __init__(self, plugin: Nlms, setup: Setup, extra_taps: int = 0) -> None:
+        super().__init__(setup, taps_of(plugin.tail_ms, setup.rate_hz) + extra_taps, plugin.guard)
+        self._plugin = plugin
+
+    def _adapt(self, line: Floats, mic: Audio, echo: Audio) -> None:
+        added_power = self._plugin.regularisation * self._peak_power + SILENT_POWER
+        delta = added_power * self._weights.shape[1]
+        _nlms(line, mic, self._weights, self._plugin.step, delta, self._guard.watch, echo)
+
+
+@kernel
+def _nlms(
+    line: Floats,
+    mic: Audio,
+    weights: Floats,
+    step: float,
+    delta: float,
+    watch: NDArray[np.void],
+    echo: Audio,
+) -> None:
+    length, frames = weights.shape[1], mic.shape[1]
+    speakers = (len(line) - length) // frames
+    energy = dot(line[:length], line[:length])
+    rounding = 1e-5 * energy  # what sliding the sum from loud to silent can leave behind
+    for frame in range(frames):
+        start = (frame + 1) * speakers
+        x = line[start : start + length]
+        for at in range(start - speakers, start):
+            energy += line[at + length] * line[at + length] - line[at] * line[at]
+        for index in range(len(mic)):
+            echo[index, frame] = dot(weights[index], x)
+            error = np.float64(mic[index, frame] - echo[index, frame])
+            # ĥ += μ e x / (xᵀx + δ)
+            factor = step * trust(watch, index, error) * error / (energy + rounding + delta)
+            add_scaled(weights[index], factor, x)
