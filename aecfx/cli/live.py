@@ -1,0 +1,83 @@
+"""aecfx live"""
+
+from contextlib import ExitStack
+from dataclasses import asdict
+from typing import Any
+
+import click
+
+from aecfx.cli.live_status import caught_signals, show_until_end, summary
+from aecfx.cli.options import ChainSource, chain_options, force_option, json_option
+from aecfx.cli.output import print_json, say, show
+
+
+@click.command("live")
+@click.option("--virtual", is_flag=True, help="Make a speaker and a microphone for a call program.")
+@click.option("--far", metavar="FILE|-", help="Play a file, or raw PCM from standard input.")
+@click.option("--far-device", metavar="DEVICE", help="Play what an input device delivers.")
+@click.option("--listen", metavar="DEVICE", help="Play nothing; a loopback gives the reference.")
+@click.option("--mic", metavar="DEVICE", help="The microphone.  [default: the system's]")
+@click.option("--speakers", metavar="DEVICE", help="The loudspeakers.  [default: the system's]")
+@click.option("-o", "--output", "target", metavar="FILE|-", help="Write the clean signal here.")
+@click.option("--output-device", "output", metavar="DEVICE", help="Send the clean signal here.")
+@chain_options
+@click.option("--rate", "rate_hz", default=48_000, show_default=True, help="Of the chain, in Hz.")
+@click.option("--channels", type=int, help="Of the far end.  [default: the file's, or 2]")
+@click.option("--mic-channels", default=1, show_default=True, help="Microphones to capture.")
+@click.option(
+    "--pcm",
+    "sample_format",
+    type=click.Choice(["s16le", "f32le"]),
+    default="s16le",
+    show_default=True,
+    help="The samples on standard input and output.",
+)
+@click.option("--latency-ms", default=60, show_default=True, help="Each device's buffer.")
+@click.option("--duration", "duration_s", type=float, metavar="SECONDS", help="End after so long.")
+@click.option("--record", metavar="DIR", help="Save mic.wav, ref.wav and clean.wav, in step.")
+@force_option
+@json_option
+def command(
+    chain_source: ChainSource,
+    far: str | None,
+    target: str | None,
+    sample_format: str,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Remove echo from a microphone as it happens.
+
+    Give one of --virtual, --far, --far-device and --listen. A DEVICE is a number or part of a
+    name from `aecfx devices`. A preset file is reloaded when it changes. Ctrl-C ends the run.
+    """
+    sources = (far, options["far_device"], options["listen"], options["virtual"] or None)
+    if sum(source is not None for source in sources) != 1:
+        raise click.UsageError("Give exactly one of --virtual, --far, --far-device and --listen.")
+    from aecfx.cli.live_files import CleanWriter, check_outputs, far_end
+    from aecfx.files.destination import is_standard_output
+    from aecfx.live import Session
+
+    rate_hz, force = options["rate_hz"], options["force"]
+    check_outputs(target, options["record"], force, [*chain_source.files, *([far] if far else [])])
+    with ExitStack() as inputs, ExitStack() as run:
+        if far is not None:
+            opened = far_end(far, sample_format, rate_hz, options["channels"])
+            options["far"], options["channels"] = inputs.enter_context(opened)
+        session, writer = Session(chain_source.load(), **options), None
+        if target is not None:
+            mics, duration_s = options["mic_channels"], options["duration_s"]
+            writer = CleanWriter(target, sample_format, rate_hz, mics, duration_s)
+        run.enter_context(session)
+        signals = inputs.enter_context(caught_signals())  # until the devices have been removed
+        if writer is not None:
+            run.enter_context(writer.draining(session, force))
+        if chain_source.path:
+            session.follow(chain_source.path, chain_source.load)
+        hint = "Pick aecfx as speaker and microphone in the call. " * options["virtual"]
+        say(f"Running. {hint}Ctrl-C ends it.")
+        show_until_end(session, signals)
+    piped = target is not None and is_standard_output(target)
+    if as_json:
+        print_json(asdict(session.status), err=piped)
+    else:
+        show(summary(session.status), err=piped)

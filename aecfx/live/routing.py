@@ -1,0 +1,111 @@
+"""Keeps a run's streams on their devices, which a sound server is free to change."""
+
+import logging
+import re
+import subprocess
+from collections.abc import Callable, Sequence
+from queue import SimpleQueue
+from threading import Thread
+
+from aecfx.errors import RunError
+from aecfx.live import pulse
+from aecfx.live.catalog import SERVER, SERVER_LISTS
+from aecfx.live.ports import Bus, Port
+
+_EVENT = re.compile(r"Event '(\w+)' on ([\w-]+) #(\d+)")
+_STREAMS = {"source": "source-output", "sink": "sink-input"}
+
+Key = tuple[str, str]  # the server's kind of object, and its index
+
+
+def vanished(port: Port) -> RunError:
+    return RunError(
+        f"The {port} has stopped: the device was removed, or the sound server went away. "
+        "Start again when `aecfx devices` lists it."
+    )
+
+
+class RoutingGuard:
+    """A server moves a stream when its device is removed, or stops being the default.
+
+    The new place may be our own output. So the inputs are muted at the first news of a move;
+    then the stream is put back, or the run ends.
+    """
+
+    def __init__(self, ports: Sequence[Port], bus: Bus, fail: Callable[[RunError], None]) -> None:
+        self._bus, self._fail = bus, fail
+        self._ports = {port.role: port for port in ports if port.device.system == SERVER}
+        self._homes: dict[Key, Port] = {}
+        self._streams: set[Key] = set()
+        self._checks: SimpleQueue[bool] = SimpleQueue()  # False ends them
+        self._events: subprocess.Popen[str] | None = None
+
+    def __enter__(self) -> None:
+        if not self._ports:
+            return
+        for kind, listing in SERVER_LISTS.items():
+            for entry in pulse.listed(listing):
+                for port in self._ports.values():
+                    if (port.device.kind, port.device.name) == (kind, entry["Name"]):
+                        self._homes[listing[:-1], entry.index] = port
+        self._events = pulse.start("subscribe", stderr=subprocess.DEVNULL)
+        for work in (self._listen, self._keep_checking):
+            Thread(target=work, name="aecfx routing", daemon=True).start()
+
+    def __exit__(self, *_: object) -> None:
+        self._checks.put(False)
+        if self._events is not None:
+            self._events.kill()
+            self._events.wait()
+
+    def check_soon(self) -> None:
+        self._checks.put(True)
+
+    def _listen(self) -> None:
+        assert self._events is not None
+        assert self._events.stdout is not None
+        with self._events.stdout as lines:
+            for event in filter(None, map(_EVENT.match, lines)):
+                action, key = event[1], (event[2], event[3])
+                if action == "remove" and key in self._homes:
+                    self._bus.muted.set()
+                    self._fail(vanished(self._homes[key]))
+                elif action == "change" and key in self._streams:
+                    self._bus.muted.set()
+                    self.check_soon()
+                elif action == "new" and key[0] in _STREAMS.values():
+                    self.check_soon()  # after an xrun, ours come back under new indices
+
+    def _keep_checking(self) -> None:
+        while self._checks.get():
+            try:
+                if not self._put_back() and self._checks.empty():
+                    self._bus.muted.clear()
+            except RunError as error:
+                self._fail(error)
+                return
+
+    def _put_back(self) -> bool:
+        """Move each stray stream home; say whether there was one."""
+        streams, moved = set(), False
+        for device_kind, stream_kind in _STREAMS.items():
+            for entry in pulse.listed(f"{stream_kind}s"):
+                if entry[pulse.OWNER] != self._bus.owner:
+                    continue
+                port = self._ports[entry[pulse.ROLE]]
+                streams.add((stream_kind, entry.index))
+                home = self._homes.get((device_kind, entry[device_kind.title()]))
+                if home is None or home.device != port.device:
+                    self._bus.muted.set()
+                    self._move(stream_kind, entry.index, port)
+                    moved = True
+        self._streams = streams
+        return moved
+
+    def _move(self, stream_kind: str, index: str, port: Port) -> None:
+        try:
+            pulse.pactl(f"move-{stream_kind}", index, port.device.name)
+        except RunError:
+            raise vanished(port) from None
+        logging.getLogger("aecfx").info(f"The sound server moved the {port}; aecfx moved it back.")
+        self.check_soon()

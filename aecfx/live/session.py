@@ -1,0 +1,251 @@
+"""A chain running on devices."""
+
+import gc
+import logging
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from threading import Event, Thread
+from time import time_ns
+from typing import Any, Self
+
+import numpy as np
+
+import aecfx
+from aecfx import limits
+from aecfx.arrays import AnyAudio, to_planar
+from aecfx.chain import Chain
+from aecfx.errors import ParameterError
+from aecfx.live import watch
+from aecfx.live.handover import rehearse
+from aecfx.live.meters import Status
+from aecfx.live.outbox import Outbox
+from aecfx.live.playlist import Playlist
+from aecfx.live.ports import Bus, close_all, silence_alsa
+from aecfx.live.pump import RECORDED_HOPS, Pump
+from aecfx.live.recorder import Recorder, Take, check_folder
+from aecfx.live.ring import compile_resampler
+from aecfx.live.routing import RoutingGuard
+from aecfx.live.wiring import FAR, MIC, OUTPUT, REFERENCE, SPEAKERS, Format, wire
+from aecfx.processor import Audio
+
+DeviceName = int | str | None
+LOWEST_LATENCY_MS, HIGHEST_LATENCY_MS = 20, 250
+SWITCH_INTERVAL_S = 1e-4
+JOIN_S = 0.5
+
+
+class Session:
+    """A context manager that runs `chain` on devices. Iterate over it for the clean blocks.
+
+    Devices are given by number or by part of a name; None is the default device. The far end is
+    one of: `far`, an array or blocks of any size at `rate_hz`; `far_device`; the application that
+    plays into the `virtual` speaker; whatever is handed to `play`. With `listen`, a loopback
+    device gives the reference, and nothing is played. `output` is a device for the clean signal.
+    """
+
+    def __init__(
+        self,
+        chain: Chain,
+        *,
+        mic: DeviceName = None,
+        speakers: DeviceName = None,
+        far: AnyAudio | Iterable[AnyAudio] | None = None,
+        far_device: DeviceName = None,
+        listen: DeviceName = None,
+        virtual: bool = False,
+        output: DeviceName = None,
+        rate_hz: int = 48_000,
+        channels: int | None = None,
+        mic_channels: int = 1,
+        latency_ms: int = 60,
+        duration_s: float | None = None,
+        record: str | Path | None = None,
+        force: bool = False,
+    ) -> None:
+        sources = [far is not None, far_device is not None, listen is not None, virtual]
+        if sum(sources) > 1:
+            raise ParameterError("Give only one of far, far_device, listen and virtual.")
+        if listen is not None and speakers is not None:
+            raise ParameterError("Listen-only plays nothing: leave the loudspeakers out.")
+        if virtual and output is not None:
+            raise ParameterError("The virtual microphone is the output device: leave that out.")
+        if duration_s is not None and not 0 < duration_s < np.inf:
+            raise ParameterError(f"The duration is {duration_s} s. Give a number above 0.")
+        if not isinstance(chain, Chain):
+            raise ParameterError("A session takes a Chain, such as aecfx.load('default').")
+        if isinstance(far, str | bytes | Path):
+            raise ParameterError("`far` takes audio: read the file with aecfx.files.read_audio.")
+        if isinstance(far, np.ndarray):
+            whole = to_planar(far, "far-end audio", channels)
+            channels, far = len(whole), [whole]
+        self._form = Format(
+            limits.checked_rate_hz(rate_hz),
+            limits.checked_channels(2 if channels is None else channels, "loudspeakers"),
+            limits.checked_channels(mic_channels, "microphones"),
+        )
+        latency_ms = limits.whole_number(
+            latency_ms, "The latency in ms", LOWEST_LATENCY_MS, HIGHEST_LATENCY_MS, "Try 60."
+        )
+        optional = {FAR: far_device, REFERENCE: listen, OUTPUT: output}
+        self._wanted = {MIC: mic} | ({SPEAKERS: speakers} if listen is None else {})
+        self._wanted |= {role: name for role, name in optional.items() if name is not None}
+        self._chain, self._far, self._virtual = chain, far, virtual
+        self._plays_on_demand = not any(sources)
+        self._duration_s, self._force = duration_s, force
+        self._folder = None if record is None else Path(record)
+        self._bus, self._playlist = Bus(latency_ms / 1000), Playlist(self._form)
+        self._stopped, self._errors = Event(), list[Exception]()
+        self._made_ns = time_ns()
+        self._started: Pump | None = None
+
+    def __enter__(self) -> Self:
+        if self._started is not None:
+            raise ParameterError("A session runs once. Make a new one.")
+        if self._folder is not None:
+            check_folder(self._folder, self._force)
+        with ExitStack() as stack:
+            wired = wire(self._wanted, self._form, stack if self._virtual else None)
+            chain = self._usable(self._chain)
+            rehearse(chain, self._form)
+            compile_resampler()
+            self._started = pump = Pump(chain, self._form, wired, self._playlist, self._bus)
+            stack.enter_context(_prompt_threads())
+            self._open_devices(stack)
+            if self._folder is not None:
+                self._open_recording(self._folder, stack)
+            stack.callback(self._spawn(self._run).join, JOIN_S)
+            stack.callback(self._spawn(watch.report_trouble, pump, self._stopped).join, JOIN_S)
+            stack.callback(self.stop)
+            self._spawn(watch.watch_devices, pump, self._stopped)
+            if self._far is not None:
+                self._spawn(self._playlist.feed, self._far, self._stopped)
+            while not pump.running.wait(watch.TICK_S) and not self.wait(0):
+                pass
+            self._opened = stack.pop_all()
+        return self
+
+    def __exit__(self, *raised: Any) -> None:
+        self._opened.__exit__(*raised)
+        if raised[0] is None:
+            self._raise_failure()
+
+    def __iter__(self) -> Iterator[Audio]:
+        """Blocks of 10 ms, (mic_channels, frames) float32, until the run ends."""
+        yield from self._pump.clean
+        self._raise_failure()
+
+    @property
+    def status(self) -> Status:
+        return self._pump.status
+
+    def play(self, far: AnyAudio) -> None:
+        """Queue audio of any length for the loudspeakers, and return at once."""
+        if not self._plays_on_demand:
+            raise ParameterError("This session has another far end. Open it without one to play.")
+        self._playlist.push(far)
+
+    def drop_playback(self) -> int:
+        """Forget what is queued and not yet on its way to the device; return how many frames."""
+        return self._playlist.clear()
+
+    def change(self, chain: Chain) -> None:
+        """Fade over to another chain. If it cannot be opened, this raises, and the old goes on."""
+        self._pump.change(self._usable(chain))
+
+    def follow(self, path: str | Path, load: Callable[[], Chain] | None = None) -> None:
+        """Change to the preset at `path`, or to `load()`, whenever that file changes."""
+
+        def reload() -> None:
+            self.change(load() if load else aecfx.load(path))
+
+        self._spawn(watch.watch_preset, Path(path), self._made_ns, reload, self._stopped)
+
+    def wait(self, timeout_s: float | None = None) -> bool:
+        """Wait for the run to end, and say whether it has. Raise what ended it, if it failed."""
+        ended = self._stopped.wait(timeout_s)
+        self._raise_failure()
+        return ended
+
+    def stop(self) -> None:
+        """End the run, from any thread."""
+        self._stopped.set()
+
+    @property
+    def _pump(self) -> Pump:
+        if self._started is None:
+            raise ParameterError("The session has not started. Use it in a `with` statement.")
+        return self._started
+
+    def _usable(self, chain: Chain) -> Chain:
+        if REFERENCE not in self._wanted:
+            return chain
+        logging.getLogger("aecfx").info(
+            "Listen-only: decorrelators and other playback plugins cannot act, "
+            "because the sound does not pass through aecfx on its way to the loudspeakers."
+        )
+        return Chain(capture=chain.capture)
+
+    def _open_devices(self, stack: ExitStack) -> None:
+        ports = list(self._pump.ports.values())
+        stack.callback(close_all, ports)
+        guard = RoutingGuard(ports, self._bus, self._fail)
+        stack.enter_context(guard)
+        silence_alsa()
+        for port in ports:
+            port.open()
+        guard.check_soon()
+
+    def _open_recording(self, folder: Path, stack: ExitStack) -> None:
+        recorder = Recorder(folder, self._form)
+        self._pump.takes = takes = Outbox[Take](RECORDED_HOPS)
+        stack.callback(recorder.close)
+        stack.callback(self._spawn(recorder.write, takes).join)
+        stack.callback(takes.close)
+
+    def _run(self) -> None:
+        try:
+            self._pump.run(self._stopped, self._duration_s)
+        except Exception as error:
+            self._fail(error)
+        self.stop()
+        self._pump.clean.close()
+
+    def _spawn(self, work: Callable[..., None], *arguments: Any) -> Thread:
+        """Start a thread whose failure ends the run."""
+
+        def guarded() -> None:
+            try:
+                work(*arguments)
+            except Exception as error:
+                self._fail(error)
+
+        thread = Thread(target=guarded, name=f"aecfx {work.__name__}", daemon=True)
+        thread.start()
+        return thread
+
+    def _fail(self, error: Exception) -> None:
+        self._errors.append(error)
+        self.stop()
+
+    def _raise_failure(self) -> None:
+        if self._errors:
+            raise self._errors[0]
+
+
+@contextmanager
+def _prompt_threads() -> Iterator[None]:
+    """Keep the interpreter from holding up the audio.
+
+    A busy Python thread keeps the lock for 5 ms each time that a kernel gives it up, and a full
+    collection of what numba has loaded stops every thread for longer than a device's buffer.
+    """
+    interval_s = sys.getswitchinterval()
+    sys.setswitchinterval(SWITCH_INTERVAL_S)
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
+        sys.setswitchinterval(interval_s)

@@ -1,0 +1,44 @@
+import os
+import shutil
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+import soundfile
+from live_desk import RATE_HZ, Desk
+
+from aecfx import lab
+
+
+@pytest.fixture
+def open_desk():
+    """Starts a private server with its room, and ends both with the test."""
+    if missing := [name for name in ("pulseaudio", "pactl", "pacat") if not shutil.which(name)]:
+        end = pytest.fail if os.environ.get("CI") else pytest.skip
+        end(f"{missing[0]} is missing: install pulseaudio and pulseaudio-utils")
+    with ExitStack() as stack:
+        yield lambda **room: stack.enter_context(Desk(**room))
+
+
+@pytest.fixture
+def desk(open_desk):
+    return open_desk()
+
+
+@pytest.fixture(scope="session")
+def far():
+    """Two talkers at once, one on each side, so that few moments are silent."""
+    return np.stack([lab.speech(voice, 30, RATE_HZ) for voice in (0, 1)])
+
+
+@pytest.fixture
+def far_file(tmp_path, far):
+    soundfile.write(tmp_path / "far.wav", far.T, RATE_HZ)
+    return tmp_path / "far.wav"
+
+
+@pytest.fixture
+def bare(tmp_path):
+    """A preset without plugins, for what is not about cancelling."""
+    (tmp_path / "bare.json").write_text('{"version": 1}')
+    return tmp_path / "bare.json"

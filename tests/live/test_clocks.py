@@ -1,0 +1,102 @@
+"""Long calls between devices with clocks of their own, in simulated time."""
+
+import heapq
+
+import numpy as np
+import pytest
+
+from aecfx.live.pairing import Pairing
+from aecfx.live.playout import Playout
+from aecfx.live.ring import Ring, Tap
+
+RATE_HZ, HOP = 8000, 80
+
+
+def callbacks(seconds, drift_ppm, stall=(0, 0), late_s=0.008):
+    """(time, device, first frame) of device 0, and of device 1 with a faster clock.
+
+    Each comes a little late. Device 1 also delivers nothing during the stall, and then catches up.
+    """
+    random, devices = np.random.default_rng(0), []
+    for device, ppm in enumerate([0, drift_ppm]):
+        times = np.arange(0, seconds, HOP / RATE_HZ / (1 + 1e-6 * ppm))
+        times += random.uniform(0, late_s, len(times))
+        if device:
+            times[(stall[0] < times) & (times < stall[1])] = stall[1]
+        devices.append([(time, device, HOP * index) for index, time in enumerate(times)])
+    return heapq.merge(*devices)
+
+
+def paired(events):
+    """For each hop: the time, its first frame in each signal, the slip told, the backlog."""
+    rings = [Ring(1, RATE_HZ), Ring(1, RATE_HZ)]
+    mic = Tap(rings[0], RATE_HZ)
+    pairing, rows = Pairing(mic, Tap(rings[1], RATE_HZ), lead_s=0.015), []
+    for time, device, frame in events:
+        rings[device].write(np.arange(frame, frame + HOP)[None])
+        pairing.steer(time)
+        while taken := pairing.take(HOP):
+            rows.append((time, taken[0][0, 0], taken[1][0, 0], taken[2], mic.available))
+    return np.array(rows)[100:].T
+
+
+@pytest.mark.parametrize("drift_ppm", [-300, 300])
+def test_the_reference_keeps_its_lead_by_rare_slips_that_are_all_told(drift_ppm):
+    times, mic, reference, slips, backlog = paired(callbacks(200, drift_ppm))
+    assert (np.diff(mic) == HOP).all()
+    assert (np.diff(reference) == HOP + slips[1:]).all()
+    assert 2 <= np.count_nonzero(slips) <= 4
+    assert np.abs(reference / (1 + 1e-6 * drift_ppm) - mic + 0.015 * RATE_HZ).max() < 0.03 * RATE_HZ
+    assert backlog.max() <= 2 * HOP
+    assert times[-1] > 199.9
+
+
+def test_a_device_that_is_late_and_catches_up_moves_nothing():
+    _, mic, reference, slips, _ = paired(callbacks(10, 0, stall=(5, 5.15)))
+    assert not slips.any()
+    assert len(set(reference - mic)) == 1
+
+
+def test_a_backlog_is_dropped_from_both_signals_alike():
+    rings = [Ring(1, RATE_HZ), Ring(1, RATE_HZ)]
+    pairing = Pairing(Tap(rings[0], RATE_HZ), Tap(rings[1], RATE_HZ), lead_s=0)
+    for frames in (np.arange(RATE_HZ), RATE_HZ + np.arange(HOP)):
+        for ring in rings:
+            ring.write(frames[None])
+        pairing.steer(0)
+    mic, reference, slip = pairing.take(HOP)
+    assert (mic[0, 0], reference[0, 0], slip, pairing.losses) == (RATE_HZ, RATE_HZ, 0, 1)
+
+
+def played_out(events):
+    """A tone from device 1 to device 0: what was played, and the queue's length at each pull."""
+    playout, blocks, queued_s = Playout(Ring(1, RATE_HZ), RATE_HZ, 0.03, steered=True), [], []
+    for _, device, frame in events:
+        if device:
+            playout.ring.write(0.5 * np.sin(0.1 * np.arange(frame, frame + HOP))[None])
+        else:
+            queued_s.append(playout.queued_s)
+            blocks.append(playout.pull(HOP)[0])
+    return np.hstack(blocks)[RATE_HZ:], np.array(queued_s[100:]), playout.gaps
+
+
+@pytest.mark.parametrize("drift_ppm", [-300, 0, 300])
+def test_drift_causes_neither_a_gap_nor_a_click_nor_creep(drift_ppm):
+    played, queued_s, gaps = played_out(callbacks(200, drift_ppm))
+    assert gaps == 0
+    assert 0.015 < queued_s.min() <= queued_s.max() < 0.075
+    assert np.abs(np.diff(played, 2)).max() < 0.5 * 0.1**2 * 1.05
+
+
+def test_the_backlog_of_a_stall_is_cut_out_within_a_second_without_a_click():
+    played, queued_s, gaps = played_out(callbacks(6, 0, stall=(3, 3.3)))
+    assert gaps == 1
+    assert queued_s[230:335].max() > 0.25
+    assert queued_s[335:].max() < 0.075
+    assert np.abs(np.diff(played[round(2.35 * RATE_HZ) :])).max() < 0.07
+
+
+def test_resampling_does_not_overshoot_full_scale():
+    playout = Playout(Ring(1, 44_100), 48_000, 0.0, steered=False)
+    playout.ring.write(np.sign(np.sin(0.1 * np.arange(2000)))[None])
+    assert np.abs(playout.pull(1000)).max() == 1
