@@ -7,18 +7,37 @@ from typing import Any
 
 import click
 
-from aecfx.files.chain_source import ChainSource
-
-__all__ = ["ChainSource", "chain_options", "force_option", "json_option", "plugin_options"]
+from aecfx.files.chain_source import ChainSource as ChainSource
 
 Command = Callable[..., Any]
 
 force_option = click.option("--force", is_flag=True, help="Replace existing output.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+output_option = click.option(
+    "-o",
+    "--output",
+    required=True,
+    metavar="FILE",
+    help="Where to write. The extension sets the format; - is WAV on standard output.",
+)
+
+
+def pair_options(command: Command) -> Command:
+    """Add the options that give the command `mic_channels`, `ref_channels`, `two_pass`."""
+    mic_channels = click.option(
+        "--mic-channels", metavar="LIST", help="The microphone's channels, from 1: 1 or 1,2."
+    )
+    ref_channels = click.option(
+        "--ref-channels", metavar="LIST", help="The reference's channels, from 1: 2,3 or 2-7."
+    )
+    two_pass = click.option(
+        "--two-pass", is_flag=True, help="Learn the room first, so that the start is clean too."
+    )
+    return mic_channels(ref_channels(two_pass(command)))
 
 
 def plugin_options(command: Command) -> Command:
-    """Add what goes with a preset: the command gets `settings`, `plugin_files`, `allow_external`."""
+    """Add the options that give the command `settings`, `plugin_files`, `allow_external`."""
     settings = click.option(
         "--set",
         "settings",

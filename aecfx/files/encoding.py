@@ -52,7 +52,8 @@ class Encoding:
         steps = np.rint(np.multiply(block.T, full_scale, dtype=np.float64, order="C"))
         clipped = int(np.count_nonzero(np.abs(steps) > full_scale))
         kind, width = (np.int16, 16) if bits <= 16 else (np.int32, 32)
-        return steps.clip(-full_scale, full_scale - 1).astype(kind) << (width - bits), clipped
+        limited = steps.clip(-full_scale, full_scale - 1)
+        return (limited * 2.0 ** (width - bits)).astype(kind), clipped
 
 
 def choose_encoding(path: AnyPath, rate_hz: int, channels: int, frames: int, like: str) -> Encoding:

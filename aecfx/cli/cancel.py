@@ -1,0 +1,84 @@
+"""`aecfx cancel`."""
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING
+
+import click
+
+from aecfx.cli import options
+from aecfx.cli.output import print_json, progress, show
+from aecfx.files.destination import AnyPath, check_destination, is_standard_output
+
+if TYPE_CHECKING:
+    from aecfx.files.cancelling import Cancelled
+
+
+@click.command("cancel")
+@click.argument("mic")
+@click.argument("references", metavar="[REF]...", nargs=-1)
+@options.output_option
+@options.chain_options
+@options.pair_options
+@click.option("--report", metavar="FILE.html", help="Also write a page with curves and players.")
+@options.force_option
+@options.json_option
+def command(
+    mic: str,
+    references: tuple[str, ...],
+    output: str,
+    chain_source: options.ChainSource,
+    mic_channels: str | None,
+    ref_channels: str | None,
+    two_pass: bool,
+    report: str | None,
+    force: bool,
+    as_json: bool,
+) -> None:
+    """Remove the echo from a recording.
+
+    MIC is the microphone. REF is what the loudspeakers played: one file, or one for each
+    loudspeaker. If MIC holds both, leave REF out and name the channels. - is standard input.
+    """
+    inputs: list[AnyPath] = [mic, *references, *chain_source.files]
+    check_destination(output, force=force, inputs=inputs)
+    page = None
+    if report is not None:
+        from aecfx.cli.cancel_report import Report
+
+        page = Report(report, output, inputs, force)
+
+    from aecfx.files.cancelling import cancel_pair
+    from aecfx.files.pair import Pair
+
+    chain = chain_source.load()
+    with progress("Cancelling") as advance:
+        result = cancel_pair(
+            chain,
+            Pair(mic, references, mic_channels, ref_channels),
+            output,
+            two_pass=two_pass,
+            force=force,
+            on_progress=advance,
+            watch=page.watch if page else None,
+        )
+    if page:
+        page.write(chain, result.warnings)
+    piped = any(map(is_standard_output, (output, report or "")))
+    if as_json:
+        print_json(asdict(result), err=piped)
+    else:
+        show(_summary(result), err=piped)
+
+
+def _summary(result: "Cancelled") -> str:
+    delay = "none"
+    if result.delay_ms is not None:
+        delay = f"{result.delay_ms:.1f} ms"
+        delay += " (the microphone leads)" if result.delay_ms < 0 else ""
+        delay += f", drifting by {result.drift_ppm:+.0f} ppm" if round(result.drift_ppm) else ""
+    return (
+        f"{result}\n"
+        f"  delay found   {delay}\n"
+        f"  echo removed  {result.erle_db:.1f} dB\n"
+        f"  speed         {result.x_realtime:.1f} times real time"
+    )

@@ -1,0 +1,36 @@
+"""The HTML report of one `cancel`, recorded while it runs."""
+
+import os
+
+from aecfx.chain import Chain
+from aecfx.engine.stats import Stats
+from aecfx.files.cancelling import Watcher
+from aecfx.files.destination import AnyPath, DestinationError, check_destination, staged
+from aecfx.files.track import Reader, Track
+from aecfx.lab.report import Recorder
+from aecfx.processor import Audio
+
+
+class Report:
+    def __init__(self, path: AnyPath, output: AnyPath, inputs: list[AnyPath], force: bool) -> None:
+        if os.path.realpath(path) == os.path.realpath(output):
+            raise DestinationError(f"The report and the audio are both {path}. Rename one.")
+        check_destination(path, force=force, inputs=inputs)
+        self._path, self._force = path, force
+
+    def watch(self, mic: Track, reference: Track) -> Watcher:
+        self._recorder, self._mic, self._reference = Recorder(mic.rate_hz), mic, reference
+        heard, played = (Reader(iter(track), track.channels) for track in (mic, reference))
+
+        def add(clean: Audio, stats: Stats) -> None:
+            frames = clean.shape[1]
+            self._recorder.add(heard.read(frames), played.read(frames), clean, stats)
+
+        return add
+
+    def write(self, chain: Chain, warnings: list[str]) -> None:
+        page = self._recorder.page(
+            chain, mic_name=self._mic.name, reference_name=self._reference.name, warnings=warnings
+        )
+        with staged(self._path, force=self._force) as temporary:
+            temporary.write_text(page, encoding="utf-8", errors="replace")

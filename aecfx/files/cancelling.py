@@ -1,0 +1,106 @@
+"""A pair of files through the capture side of a chain, in constant memory."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from aecfx.chain import Chain
+from aecfx.engine.stats import Stats
+from aecfx.files import diagnosis
+from aecfx.files.channels import distinct_channels
+from aecfx.files.destination import AnyPath
+from aecfx.files.levels import Metered
+from aecfx.files.likeness import likeness
+from aecfx.files.output import Output, Written
+from aecfx.files.pair import Pair
+from aecfx.files.track import Track
+from aecfx.offline import Cancellation
+from aecfx.processor import Audio
+
+# A reference channel within -60 dB of silence, or of another, adds cost and slows learning.
+REFERENCE_TOLERANCE = 1e-3
+
+_log = logging.getLogger("aecfx")
+Watcher = Callable[[Audio, Stats], None]  # gets each clean block
+
+
+@dataclass(frozen=True)
+class Cancelled(Written):
+    duration_s: float
+    delay_ms: float | None
+    drift_ppm: float
+    erle_db: float
+    x_realtime: float
+    warnings: list[str]
+
+
+def cancel_pair(
+    chain: Chain,
+    pair: Pair,
+    path: AnyPath,
+    *,
+    two_pass: bool = False,
+    force: bool = False,
+    on_progress: Callable[[float], None] = lambda share: None,
+    on_warning: Callable[[str], None] = _log.warning,
+    watch: Callable[[Track, Track], Watcher] | None = None,
+) -> Cancelled:
+    """Write the microphone without its echo to a destination that has been checked.
+
+    `watch` is given the microphone and the reference as the chain will see them.
+    """
+    warnings: list[str] = []
+
+    def warn(*found: str) -> None:
+        for warning in found:
+            warnings.append(warning)
+            on_warning(warning)
+
+    with pair.open() as (whole_mic, whole_reference):
+        started_s = time.perf_counter()
+        output = Output(path, whole_mic, force=force)
+        mic, rebuild = _distinct(whole_mic, tolerance=0)
+        reference, _ = _distinct(whole_reference, REFERENCE_TOLERANCE)
+        passes = 2 if two_pass else 1
+        heard = Metered(mic, lambda read_s: on_progress(read_s / passes / mic.duration_s))
+        played = Metered(reference)
+        cancellation = Cancellation(
+            chain,
+            heard,
+            played,
+            mic.rate_hz,
+            mics=mic.channels,
+            speakers=reference.channels,
+            two_pass=two_pass,
+        )
+        watcher = watch(mic, reference) if watch else None
+        relation = likeness(mic, reference)
+        warn(*diagnosis.before_cancelling(relation, mic.name, reference.name))
+
+        def clean() -> Iterator[Audio]:
+            for block in cancellation:
+                if watcher:
+                    watcher(block, cancellation.stats)
+                yield block if mic.channels == whole_mic.channels else rebuild @ block
+
+        written = output.write(clean())
+    stats = cancellation.stats
+    warn(*diagnosis.after_cancelling(relation, heard, played, stats), *output.warnings(written))
+    return Cancelled(
+        **vars(written),
+        duration_s=mic.duration_s,
+        delay_ms=None if stats.delay_ms is None else round(float(stats.delay_ms), 2),
+        drift_ppm=round(float(stats.drift_ppm), 1),
+        erle_db=round(stats.mean_erle_db, 1),
+        x_realtime=round(mic.duration_s / (time.perf_counter() - started_s), 2),
+        warnings=warnings,
+    )
+
+
+def _distinct(track: Track, tolerance: float) -> tuple[Track, Audio]:
+    """The track without its silent and repeated channels, and the matrix that puts them back."""
+    rebuild = distinct_channels(track, track.channels, tolerance)
+    return track.only(np.argmax(rebuild, axis=0).tolist()), rebuild

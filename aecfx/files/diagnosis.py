@@ -1,0 +1,70 @@
+"""Warnings that name the likely mistake in a pair of files."""
+
+from collections.abc import Iterator
+
+from aecfx.engine.stats import Stats
+from aecfx.files.levels import Metered
+from aecfx.files.likeness import Likeness
+
+SILENT_PEAK = 1e-4  # -80 dBFS: digital silence, or its dither
+CLIPPED_SHARE = 2e-4
+LONGEST_ECHO_DELAY_S = 1.0
+LONGEST_OFFSET_S = 10.0  # that the chain searches for
+ROOM_LIKE_TAIL_DB = 2.0  # more shows that the microphone is the reverberant one, though it leads
+LEAST_REFERENCE_SHARE = 0.75  # of the microphone's length
+
+
+def before_cancelling(likeness: Likeness, mic: str, reference: str) -> Iterator[str]:
+    """What an excerpt shows: said at once, so that a long run can be stopped."""
+    if likeness.same:
+        yield (
+            f"The microphone ({mic}) and the reference ({reference}) are the same audio, so "
+            "everything counts as echo. The reference is what the loudspeakers played."
+        )
+    elif not likeness.related:
+        return
+    elif -LONGEST_ECHO_DELAY_S < likeness.lag_s < 0 and likeness.tail_db < ROOM_LIKE_TAIL_DB:
+        yield (
+            f"The files may be swapped: the sound is in {mic} {-1000 * likeness.lag_s:.0f} ms "
+            f"before it is in {reference}. Name the microphone first. If its recording only "
+            "started late, all is well."
+        )
+    elif not -LONGEST_OFFSET_S <= likeness.lag_s <= LONGEST_OFFSET_S + LONGEST_ECHO_DELAY_S:
+        yield (
+            f"The recordings started {abs(likeness.lag_s):.1f} s apart, and only "
+            f"{LONGEST_OFFSET_S:.0f} s are searched. Trim that much from the start of "
+            f"{mic if likeness.lag_s > 0 else reference}."
+        )
+
+
+def after_cancelling(
+    likeness: Likeness, mic: Metered, reference: Metered, stats: Stats
+) -> Iterator[str]:
+    heard, played = mic.track, reference.track
+    for source in {id(one): one for one in (*heard.sources, *played.sources)}.values():
+        yield from source.warnings()
+    if mic.peak < SILENT_PEAK:
+        yield f"The microphone ({heard.name}) is silent. Check the file and the channels chosen."
+    elif reference.peak < SILENT_PEAK:
+        yield (
+            f"The reference ({played.name}) is silent, so there is no echo to find. "
+            "It should hold what the loudspeakers played."
+        )
+    elif not likeness.related and stats.delay_ms is None:
+        yield (
+            f"The reference ({played.name}) seems unrelated to the microphone ({heard.name}): no "
+            "echo of it was found. Check that both are from one call and started within "
+            f"{LONGEST_OFFSET_S:.0f} s of each other. With a headset, this is expected."
+        )
+    if mic.clipped_share > CLIPPED_SHARE:
+        yield (
+            f"The microphone ({heard.name}) is clipped in {mic.clipped_share:.2%} of its samples, "
+            "which leaves more echo. Record with less gain or quieter loudspeakers."
+        )
+    # A microphone that started early has had nothing to hear for so long.
+    ends_s = played.duration_s + max(0, stats.delay_ms or 0) / 1000
+    if ends_s < max(LEAST_REFERENCE_SHARE * heard.duration_s, heard.duration_s - LONGEST_OFFSET_S):
+        yield (
+            f"The reference ({played.name}) ends at {ends_s:.1f} s and the microphone at "
+            f"{heard.duration_s:.1f} s. If it was cut short, the echo after its end remains."
+        )

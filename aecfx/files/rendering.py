@@ -1,0 +1,25 @@
+"""A file through the playback side of a chain."""
+
+from collections.abc import Callable
+
+from aecfx import limits, offline
+from aecfx.chain import Chain
+from aecfx.files.destination import AnyPath
+from aecfx.files.levels import Metered
+from aecfx.files.output import Output, Written
+from aecfx.files.pair import chain_rate_hz
+from aecfx.files.reading import open_source
+from aecfx.files.track import Track
+
+
+def render_file(
+    chain: Chain, far: AnyPath, path: AnyPath, *, force: bool, on_progress: Callable[[float], None]
+) -> tuple[Written, list[str]]:
+    """Write to a destination that has been checked. Return what was written, and warnings."""
+    with open_source(far) as source:
+        speakers = limits.checked_channels(source.channels, f"channels in {source.name}")
+        track = Track([source], range(speakers), chain_rate_hz(source))
+        output = Output(path, track, force=force)
+        blocks = Metered(track, lambda read_s: on_progress(read_s / track.duration_s))
+        written = output.write(offline.rendered(chain, blocks, track.rate_hz, speakers))
+    return written, [*source.warnings(), *output.warnings(written)]
