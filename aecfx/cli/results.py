@@ -1,0 +1,48 @@
+"""The files that `demo`, `simulate` and `compare` write."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from aecfx.files.destination import AnyPath, DestinationError, check_destination, staged
+
+
+def prepare_folder(
+    folder: Path, names: Iterable[str], *, force: bool, inputs: Sequence[AnyPath] = ()
+) -> list[Path]:
+    """Make the folder, and return a checked path in it for each name."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise DestinationError(
+            f"Cannot make the folder {folder}: {error.strerror}. Choose another with -o."
+        ) from None
+    paths = [folder / f"{name}.wav" for name in names]
+    for path in paths:
+        check_destination(path, force=force, inputs=inputs)
+    return paths
+
+
+def prepare_report(path: AnyPath | None, *, force: bool, inputs: Sequence[AnyPath]) -> None:
+    if path is not None:
+        from aecfx.lab.report import require_plots
+
+        check_destination(path, force=force, inputs=inputs)
+        require_plots()
+
+
+def write_text(path: AnyPath, text: str, *, force: bool) -> None:
+    with staged(path, force=force) as temporary:
+        temporary.write_bytes(text.encode(errors="backslashreplace"))
+
+
+def write_csv(
+    path: AnyPath, titles: Sequence[str], rows: Iterable[Sequence[object]], *, force: bool
+) -> None:
+    import csv
+    import io
+
+    from aecfx.files.batch.summary import _as_text
+
+    safe = ([_as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
+    csv.writer(table := io.StringIO()).writerows([titles, *safe])
+    write_text(path, table.getvalue(), force=force)

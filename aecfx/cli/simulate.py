@@ -1,0 +1,68 @@
+"""aecfx simulate"""
+
+from pathlib import Path
+
+import click
+
+from aecfx.cli.options import ChainSource, chain_options, force_option, json_option
+from aecfx.cli.output import print_json, print_table, progress
+from aecfx.cli.scene_options import SceneSource, report_option, scene_options
+
+OUTPUTS = ("far", "ref", "mic", "clean", "near")
+
+
+@click.command("simulate")
+@chain_options
+@scene_options
+@click.option(
+    "-o",
+    "--output",
+    "folder",
+    type=click.Path(path_type=Path),
+    metavar="DIR",
+    help="Write far.wav, ref.wav (as played), mic.wav, clean.wav and near.wav here.",
+)
+@report_option
+@json_option
+@force_option
+def command(
+    chain_source: ChainSource,
+    scene_source: SceneSource,
+    folder: Path | None,
+    report: str | None,
+    as_json: bool,
+    force: bool,
+) -> None:
+    """Run a preset in a simulated call, and measure it.
+
+    The loop is closed: far-end talkers, playback plugins, room, capture plugins.
+    """
+    from aecfx.cli import results
+    from aecfx.files import write_audio
+    from aecfx.lab import simulate
+    from aecfx.lab.comparison import Result
+    from aecfx.lab.report import trials_page
+    from aecfx.lab.scores import FIGURES, score, shown
+
+    chain, scene = chain_source.load(), scene_source.load()
+    inputs = [*map(str, chain_source.files), *scene_source.files]
+    paths = results.prepare_folder(folder, OUTPUTS, force=force, inputs=inputs) if folder else []
+    results.prepare_report(report, force=force, inputs=inputs)
+
+    with progress("Simulating", scene.seconds) as advance:
+        trial = simulate(chain, scene, probe=lambda time_s, _: advance(time_s))
+        scores = score(trial)
+
+    signals = (scene.far, trial.played, trial.recording.mic, trial.clean, trial.recording.near)
+    for path, audio in zip(paths, signals, strict=False):
+        write_audio(path, audio, scene.rate_hz, force=force)
+    if report is not None:
+        page = trials_page(
+            [Result(chain_source.preset, chain, scores, trial)], scene_source.description
+        )
+        results.write_text(report, page, force=force)
+    if as_json:
+        print_json({"name": chain_source.preset, **scores})
+    else:
+        rows = [(FIGURES[key].meaning, shown(scores, key)) for key in scores]
+        print_table(["figure", "value"], rows, right=["value"])

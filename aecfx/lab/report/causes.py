@@ -1,0 +1,118 @@
+"""Likely causes of poor cancellation, most decisive first. Each is (finding, cure)."""
+
+from collections.abc import Iterator
+
+from aecfx.chain import Chain
+from aecfx.engine.stats import Stats
+from aecfx.lab.report.evidence import Evidence
+from aecfx.lab.report.markup import FAIR_ERLE_DB, GOOD_ERLE_DB, clock
+from aecfx.plugin import Canceller
+
+Cause = tuple[str, str]
+
+NO_ECHO_ERLE_DB = 3.0
+CLIPPED_SHARE = 1e-4
+NOTABLE_DRIFT_PPM, MOST_DRIFT_PPM = 20, 300
+LEARNING_S = 6.0
+MOSTLY = 0.5
+COHERENT = 0.8
+TIMES_NAMED = 5
+
+
+def likely_causes(evidence: Evidence, stats: Stats, chain: Chain) -> list[Cause]:
+    if fatal := _nothing_to_cancel(evidence, stats, chain):
+        return [fatal]
+    causes = [*_equipment(evidence, stats), *_changes(evidence)]
+    if stats.mean_erle_db < GOOD_ERLE_DB:
+        causes += _material(evidence)
+    if not causes and stats.mean_erle_db < FAIR_ERLE_DB:
+        return [
+            (
+                "The reference explains only part of the echo.",
+                "Turn the loudspeakers down if they distort, switch off the device's own voice "
+                "processing, and check that the reference holds every channel that was played. "
+                "In a reverberant room, lengthen the canceller's tail_ms.",
+            )
+        ]
+    return causes
+
+
+def _nothing_to_cancel(evidence: Evidence, stats: Stats, chain: Chain) -> Cause | None:
+    if not evidence.mic.active_s:
+        return "The microphone is silent.", "Check the file, and that the input was not muted."
+    if not evidence.reference.active_s:
+        return "The reference is silent.", "Record what the loudspeakers play, as from a loopback."
+    if stats.mean_erle_db >= NO_ECHO_ERLE_DB:
+        return None
+    if not any(isinstance(plugin, Canceller) for plugin in chain.capture):
+        return "The chain has no canceller.", "Add one to its capture side, or use another preset."
+    if evidence.delay_ms is None and not any(getattr(p, "aligns", False) for p in chain.capture):
+        return "The chain does not look for the delay.", "Put align before the canceller."
+    if evidence.delay_ms is None:
+        return (
+            "No echo of the reference was found in the microphone.",
+            "That is right for a headset. Otherwise the files are swapped, come from different "
+            "calls, or started more than 10 s apart.",
+        )
+    return None
+
+
+def _equipment(evidence: Evidence, stats: Stats) -> Iterator[Cause]:
+    if (share := evidence.clipped_s / evidence.seconds) > CLIPPED_SHARE:
+        yield (
+            f"The microphone clips for {100 * share:.2g}% of the time.",
+            "No filter can subtract a clipped echo. Lower the input gain or the playback volume.",
+        )
+    if abs(stats.drift_ppm) >= NOTABLE_DRIFT_PPM:
+        reach = "within" if abs(stats.drift_ppm) < MOST_DRIFT_PPM else "at or past the end of"
+        yield (
+            f"The clocks drift apart by {stats.drift_ppm:+.0f} ppm.",
+            f"That is {reach} the ±{MOST_DRIFT_PPM} ppm that align corrects, which takes it some "
+            "seconds. One device for both microphone and loudspeakers avoids it.",
+        )
+
+
+def _changes(evidence: Evidence) -> Iterator[Cause]:
+    if when := _when(evidence, "delay jump"):
+        yield (
+            f"The delay jumps {when}.",
+            "Audio was dropped or repeated in one of the recordings, and echo leaks until the new "
+            "delay is found. Use larger device buffers, or a wired connection.",
+        )
+    if when := _when(evidence, "setback"):
+        coherent = (
+            f" The loudspeaker channels are much alike (coherence {evidence.coherence:.2f}), so a "
+            "change of far-end talker does the same. Playing through a decorrelator, with "
+            "`aecfx live` or `aecfx render`, lessens that."
+        )
+        yield (
+            f"Cancellation falls back {when}.",
+            "Something moved, the volume changed, or near-end sound was taken for echo."
+            + coherent * (evidence.coherence > COHERENT),
+        )
+
+
+def _material(evidence: Evidence) -> Iterator[Cause]:
+    if (headroom_db := evidence.mic.loud_dbfs - evidence.mic.quiet_dbfs) < GOOD_ERLE_DB:
+        yield (
+            f"The microphone's loud passages are only {headroom_db:.0f} dB over its quiet ones.",
+            "Noise is kept, so the level cannot fall much further, even with all the echo gone.",
+        )
+    if (share := evidence.near_end_s / evidence.seconds) > MOSTLY:
+        yield (
+            f"The near end seems to talk for {share:.0%} of the time.",
+            "The room is learned, and the figure measured, only while the far end talks alone.",
+        )
+    if evidence.reference.active_s < LEARNING_S:
+        yield (
+            f"The far end plays for only {evidence.reference.active_s:.1f} s.",
+            "Much of that goes into learning the room. --two-pass learns it first.",
+        )
+
+
+def _when(evidence: Evidence, label: str) -> str:
+    count = evidence.event_counts[label]
+    times = [clock(at_s) for at_s, kind in evidence.events if kind == label][:TIMES_NAMED]
+    if count > len(times):
+        return f"{count} times" + (f", first at {', '.join(times)}" if times else "")
+    return f"at {', '.join(times)}" if times else ""

@@ -1,0 +1,135 @@
+"""The report's drawings. Users' text never enters them: legends are part of the page."""
+
+import io
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aecfx.lab.extras import require
+from aecfx.lab.report import markup
+from aecfx.lab.report.columns import Columns, decibels
+from aecfx.lab.report.markup import Html
+from aecfx.lab.scene import Event
+from aecfx.lab.signals import Signal
+
+# Okabe and Ito's palette, which holds up under colour blindness.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+INK, GREY, GRID = "#1d2530", "#9aa4af", "#e6eaee"
+WIDTH_IN = 10.0
+LEFT_IN, RIGHT_IN, TOP_IN, BOTTOM_IN = 0.7, 0.2, 0.26, 0.48  # fixed, so that time axes line up
+SPECTROGRAM_RANGE_DB = 80
+FREQUENCY_TICKS_KHZ = (0.25, 1, 2, 4, 8, 16, 32)
+LABEL_SHARE_OF_WIDTH = 0.11  # an event closer than this to the last label stays unlabelled
+CLOCK_FROM_S = 120
+CLOCK_TICKS_S = (30, 60, 120, 300, 600, 1800, 3600, 7200, 21600, 86400)
+MOST_TICKS = 10
+
+
+class Curve(NamedTuple):
+    x: Signal
+    y: Signal
+    colour: str = COLOURS[0]
+
+
+def require_plots() -> Any:
+    """Call it before long work, to learn early that the extra is missing."""
+    return require("matplotlib.figure", "A report")
+
+
+def new_axes(height_in: float, y_label: str, width_in: float = WIDTH_IN) -> Any:
+    figure = require_plots().Figure(figsize=(width_in, height_in))
+    figure.subplots_adjust(
+        LEFT_IN / width_in, BOTTOM_IN / height_in, 1 - RIGHT_IN / width_in, 1 - TOP_IN / height_in
+    )
+    axes = figure.subplots()
+    axes.set_ylabel(y_label)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set_color(GREY)
+    axes.tick_params(color=GREY, labelsize=9)
+    return axes
+
+
+def draw_curves(axes: Any, curves: Sequence[Curve], least_range: float = 0.0) -> None:
+    """The first curve lies on top. `least_range` keeps a flat curve from looking wild."""
+    axes.grid(color=GRID)
+    axes.set_axisbelow(True)
+    for rank, (x, y, colour) in enumerate(curves):
+        axes.plot(x, y, color=colour, linewidth=1.3, zorder=2 + 1 / (1 + rank))
+    low, high = axes.get_ylim()
+    spare = max(0, least_range - (high - low)) / 2
+    axes.set_ylim(low - spare, high + spare)
+    axes.ticklabel_format(axis="y", useOffset=False)
+
+
+def draw_time(axes: Any, seconds: float, events: Sequence[Event], colour: str = INK) -> None:
+    axes.set(xlim=(0, seconds), xlabel="time (s)")
+    if seconds >= CLOCK_FROM_S:
+        tick_s = next((s for s in CLOCK_TICKS_S if seconds / s <= MOST_TICKS), seconds)
+        ticks_s = np.arange(0, seconds + 1, tick_s)
+        axes.set_xticks(ticks_s, [markup.clock(s) for s in ticks_s])
+        axes.set_xlabel("time")
+    labelled_s = -np.inf
+    for at_s, label in events:
+        axes.axvline(at_s, color=colour, linestyle=(0, (4, 3)), linewidth=0.9, zorder=4)
+        if at_s - labelled_s > LABEL_SHARE_OF_WIDTH * seconds:
+            labelled_s = at_s
+            side = "right" if at_s > (1 - LABEL_SHARE_OF_WIDTH / 2) * seconds else "center"
+            axes.text(at_s, 1.02, label, transform=axes.get_xaxis_transform(), ha=side, size=9)
+
+
+def over_time(
+    y_label: str,
+    curves: Sequence[Curve],
+    seconds: float,
+    events: Sequence[Event],
+    *,
+    height_in: float = 2.3,
+    least_range: float = 10.0,
+    shaded: Curve | None = None,
+) -> Html:
+    """`shaded` runs from 0 to 1, and fills that share of the height."""
+    axes = new_axes(height_in, y_label)
+    draw_curves(axes, curves, least_range)
+    if shaded:
+        style = {"color": shaded.colour, "linewidth": 0, "step": "mid", "rasterized": True}
+        axes.fill_between(shaded.x, shaded.y, transform=axes.get_xaxis_transform(), **style)
+    draw_time(axes, seconds, events)
+    return _picture(axes, f"{y_label} over time")
+
+
+def coherence_plot(curves: Sequence[Curve]) -> Html:
+    axes = new_axes(2.3, "coherence")
+    draw_curves(axes, curves)
+    axes.set(xlim=(0, curves[0].x[-1]), ylim=(0, 1.03), xlabel="frequency (Hz)")
+    return _picture(axes, "coherence over frequency")
+
+
+def spectrograms(
+    named: Sequence[tuple[str, Columns]], rate_hz: int, seconds: float, events: Sequence[Event]
+) -> Html:
+    """All on the colour scale of the first."""
+    top_db = np.nanmax(decibels(named[0][1].means))
+    ticks_khz = np.array([khz for khz in FREQUENCY_TICKS_KHZ if 2000 * khz <= rate_hz])
+    parts = []
+    for name, columns in named:
+        axes = new_axes(2.2, "frequency (kHz)")
+        axes.imshow(
+            decibels(columns.means),
+            extent=(0, columns.times_s[-1] + columns.times_s[0], 0, 1),
+            origin="lower",
+            aspect="auto",
+            interpolation="none",
+            cmap="magma",
+            clim=(top_db - SPECTROGRAM_RANGE_DB, top_db),
+        )
+        axes.set_yticks(np.sqrt(2000 * ticks_khz / rate_hz), [f"{khz:g}" for khz in ticks_khz])
+        draw_time(axes, seconds, events, "white")
+        parts += [markup.tag("h3", name), _picture(axes, "spectrogram")]
+    note = f"The first microphone, on one scale: from white to black is {SPECTROGRAM_RANGE_DB} dB."
+    return markup.section("Before and after", note, *parts)
+
+
+def _picture(axes: Any, description: str) -> Html:
+    axes.figure.savefig(svg := io.BytesIO(), format="svg", metadata={"Date": None})
+    return markup.picture(svg.getvalue(), description)

@@ -1,0 +1,101 @@
+"""The figures of a trial, as the tables and reports show them."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from aecfx.errors import AudioError, MissingDependencyError
+from aecfx.lab import metrics
+from aecfx.lab.signals import Signal, rms
+from aecfx.lab.trial import Trial
+
+Scores = dict[str, float]  # holds only the figures that apply
+
+STRETCH_S = 3.0  # of the start, the steady state and the time after an event
+PAUSE_SHARE_OF_RMS = 0.03  # a second that is 30 dB under the rest holds nothing to remove
+SPEECH_BAND_HZ = (300, 4000)
+COHERENCE_FRAME_S = 0.032
+
+
+class Figure(NamedTuple):
+    heading: str
+    meaning: str
+    form: str = ".1f"
+
+
+FIGURES = {
+    "mean_erle_db": Figure("mean", "Echo removed, mean of every second (dB)"),
+    "start_erle_db": Figure("start", "Echo removed in the first 3 s (dB)"),
+    "steady_erle_db": Figure("steady", "Echo removed once settled (dB)"),
+    "talker_change_erle_db": Figure("talker", "Echo removed for 3 s after the talker change (dB)"),
+    "path_change_erle_db": Figure("path", "Echo removed for 3 s after the path change (dB)"),
+    "delay_jump_erle_db": Figure("jump", "Echo removed for 3 s after the delay jump (dB)"),
+    "double_talk_erle_db": Figure("double", "Echo removed in double talk, less harm done (dB)"),
+    "near_pesq": Figure("near", "PESQ of the near-end talker (1 to 4.64)", ".2f"),
+    "near_level_db": Figure("level", "Output level over the near-end talker's (dB)", "+z.1f"),
+    "played_pesq": Figure("played", "PESQ of the loudspeaker signals (1 to 4.64)", ".2f"),
+    "coherence": Figure("coh.", "Coherence of the first two loudspeakers (0 to 1)", ".2f"),
+    "misalignment_db": Figure("misal.", "Misalignment of the filter at the end (dB)"),
+    "x_realtime": Figure("speed", "Speed (times real time)", ".0f"),
+    "playback_latency_ms": Figure("out ms", "Playback latency (ms)"),
+    "capture_latency_ms": Figure("in ms", "Capture latency (ms)"),
+}
+
+
+def shown(scores: Scores, key: str) -> str:
+    return format(scores[key], FIGURES[key].form) if key in scores else "-"
+
+
+def score(trial: Trial) -> Scores:
+    """The PESQ figures are left out where the `lab` extra is missing, or nobody speaks."""
+    scene, heard = trial.scene, trial.recording
+    scores = echo_scores(trial)
+    if scene.near is not None:
+        talk = scene.span(scene.near_start_s)
+        scores["near_level_db"] = metrics.level_change_db(heard.near[talk], trial.clean[talk])
+        with suppress(MissingDependencyError, AudioError):
+            scores["near_pesq"] = metrics.pesq(heard.near[talk], trial.clean[talk], scene.rate_hz)
+    if trial.chain.playback:
+        with suppress(MissingDependencyError, AudioError):
+            scores["played_pesq"] = metrics.pesq(scene.far, trial.played, scene.rate_hz)
+    if scene.speakers > 1:
+        hz, coherence = played_coherence(trial)
+        scores["coherence"] = coherence[
+            (hz >= SPEECH_BAND_HZ[0]) & (hz <= SPEECH_BAND_HZ[1])
+        ].mean()
+    scores["misalignment_db"] = trial.misalignment_db[-1]
+    scores["x_realtime"] = trial.x_realtime
+    scores["playback_latency_ms"] = trial.playback_latency_ms
+    scores["capture_latency_ms"] = trial.capture_latency_ms
+    return {key: float(scores[key]) for key in FIGURES if np.isfinite(scores.get(key, np.nan))}
+
+
+def echo_scores(trial: Trial) -> Scores:
+    scene = trial.scene
+    unwanted = trial.recording.mic - trial.recording.near
+    pause_rms = PAUSE_SHARE_OF_RMS * rms(unwanted)
+    seconds = [
+        s for s in range(int(scene.seconds)) if rms(unwanted[scene.span(s, s + 1)]) >= pause_rms
+    ]
+    settled_s = next((at_s for at_s, _ in scene.events if at_s >= STRETCH_S), scene.seconds)
+    scores = {
+        "mean_erle_db": float(np.mean([trial.erle_db(s, s + 1) for s in seconds or [0]])),
+        "start_erle_db": trial.erle_db(0, STRETCH_S),
+        "steady_erle_db": trial.erle_db(max(settled_s / 2, settled_s - STRETCH_S), settled_s),
+    }
+    for at_s, label in scene.events:
+        end_s = None if label == "double talk" else at_s + STRETCH_S
+        scores[f"{label.replace(' ', '_')}_erle_db"] = trial.erle_db(at_s, end_s)
+    return scores
+
+
+def played_coherence(trial: Trial) -> tuple[Signal, Signal]:
+    """Over the longer turn alone: a change of talker would itself lower the estimate."""
+    scene = trial.scene
+    change_s = scene.talker_change_s or 0.0
+    turn = scene.span(0, change_s) if change_s >= scene.seconds / 2 else scene.span(change_s)
+    left, right = trial.played[turn][:2]
+    return metrics.coherence(
+        left, right, scene.rate_hz, frame=round(COHERENCE_FRAME_S * scene.rate_hz)
+    )
