@@ -1,0 +1,125 @@
+"""Start-up time, memory and batch scaling of the command line, on simulated stereo calls.
+
+    python benchmarks/files.py start | memory | batch
+
+Exits with 1 if a figure misses its bound. Times need an otherwise idle machine.
+"""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import click
+import numpy as np
+import soundfile
+
+from aecfx import lab
+
+RATE_HZ = 48_000
+CALL_S = 10  # longer files repeat it
+MAXRSS_BYTES = 1 if sys.platform == "darwin" else 1024
+# A child's peak starts from its parent's size, so a small process has to stand in between.
+LAUNCHER = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    peak_mb: float
+
+
+def measure(*arguments: object) -> Cost:
+    command = [sys.executable, "-c", LAUNCHER, sys.executable, "-m", "aecfx", *map(str, arguments)]
+    result = subprocess.run(command, capture_output=True, text=True, check=False)
+    if result.returncode:
+        raise click.ClickException(result.stderr)
+    seconds, peak = map(float, result.stdout.split())
+    return Cost(seconds, peak * MAXRSS_BYTES / 1e6)
+
+
+def write_pair(stem: Path, seconds: float) -> tuple[Path, Path]:
+    far = np.stack([lab.speech(voice, CALL_S, RATE_HZ) for voice in (0, 1)])
+    mic = lab.Scene(far, lab.synthetic_room(rate_hz=RATE_HZ), RATE_HZ, delay_ms=60).record().mic
+    paths = Path(f"{stem}_mic.wav"), Path(f"{stem}_ref.wav")
+    for path, audio in zip(paths, (mic, far), strict=True):
+        with soundfile.SoundFile(path, "w", RATE_HZ, len(audio), "PCM_16") as file:
+            for _ in range(round(seconds / CALL_S)):
+                file.write(audio.T)
+    return paths
+
+
+def cancel(pair: tuple[Path, Path]) -> Cost:
+    return measure("cancel", *pair, "-o", pair[0].with_name("clean.wav"), "--force")
+
+
+def judge(*figures: tuple[str, float, float, float]) -> None:
+    """Each figure is a name, a value, and its lowest and highest allowed values."""
+    for name, value, lowest, highest in figures:
+        bound = f"at least {lowest:g}" if lowest else f"at most {highest:g}"
+        print(f"{name}: {value:.2f} ({bound})")
+    sys.exit(any(not lowest <= value <= highest for _, value, lowest, highest in figures))
+
+
+@click.group(help=__doc__)
+@click.pass_context
+def main(ctx: click.Context) -> None:
+    ctx.obj = Path(ctx.with_resource(tempfile.TemporaryDirectory()))
+    cancel(write_pair(ctx.obj / "warm", CALL_S))  # fills the kernels' cache
+
+
+@main.command()
+@click.option("--runs", default=7, show_default=True)
+@click.pass_obj
+def start(folder: Path, runs: int) -> None:
+    """Median wall time of --help, and of cancel on a 10 s pair."""
+    pair = write_pair(folder / "short", CALL_S)
+    help_s = statistics.median(measure("--help").seconds for _ in range(runs))
+    cancel_s = statistics.median(cancel(pair).seconds for _ in range(runs))
+    judge(("--help, s", help_s, 0, 0.4), ("warm cancel of 10 s, s", cancel_s, 0, 2))
+
+
+@main.command()
+@click.option("--minutes", default=120.0, show_default=True, help="The long pair; 2.8 GB of disk.")
+@click.pass_obj
+def memory(folder: Path, minutes: float) -> None:
+    """Peak memory and time of a long pair, against one a tenth as long."""
+    short, long = (cancel(write_pair(folder / "call", 60 * n)) for n in (minutes / 10, minutes))
+    for length, cost in ((minutes / 10, short), (minutes, long)):
+        print(f"{length:g} min: {cost.peak_mb:.0f} MB, {cost.seconds:.1f} s")
+    judge(
+        ("peak of the long pair, MB", long.peak_mb, 0, 400),
+        ("peak, long over short", long.peak_mb / short.peak_mb, 0, 1.1),
+        ("time, long over short", long.seconds / short.seconds, 0, 10),
+    )
+
+
+@main.command()
+@click.option("--pairs", default=40, show_default=True)
+@click.option("--seconds", default=60, show_default=True, help="Of each pair.")
+@click.pass_obj
+def batch(folder: Path, pairs: int, seconds: int) -> None:
+    """Throughput of two worker processes over that of one, start-up included."""
+    (folder / "in").mkdir()
+    for path in write_pair(folder / "call", seconds):
+        for number in range(pairs):
+            os.link(path, folder / "in" / f"{number}{path.name}")
+    one, two = (
+        measure("batch", folder / "in", "-o", folder / f"out{jobs}", "--jobs", jobs).seconds
+        for jobs in (1, 2)
+    )
+    print(f"{pairs} pairs of {seconds} s: {one:.1f} s with one process, {two:.1f} s with two")
+    judge(("throughput, two over one", one / two, 1.7, np.inf))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,39 @@
+from pathlib import Path
+
+from aecfx.files.batch.folder import entries_in
+
+
+def found(*names):
+    for path in (Path("in", name) for name in names):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.touch()
+    return {str(entry.output): entry for entry in entries_in(Path("in"), "wav")}
+
+
+def test_every_naming():
+    entries = found(
+        *("a_mic.wav", "a_ref.flac", "b-MIC.WAV", "b-LPB.WAV", "c.1_mic.m4a", "c.1_far.wav"),
+        *("d/mic.flac", "d/ref.flac", "d/far.flac", "e/f/g_mic.wav", "e/f/g_ref.wav"),
+        *("a_mic.txt", "._a_mic.wav", "dynamic.wav", "notes.md"),
+    )
+    assert {output: entry.references[0].name for output, entry in entries.items()} == {
+        "a_clean.wav": "a_ref.flac",
+        "b-clean.wav": "b-LPB.WAV",
+        "c.1_clean.wav": "c.1_far.wav",
+        "d/clean.wav": "ref.flac",
+        "e/f/g_clean.wav": "g_ref.wav",
+    }
+    assert not any(entry.problem for entry in entries.values())
+
+
+def test_nothing_is_guessed_or_dropped_in_silence(caplog):
+    entries = found("a_mic.wav", "a_ref.wav", "a_lpb.wav", "b_mic.wav", "c_ref.wav")
+    assert "a_ref.wav and a_lpb.wav" in entries["a_clean.wav"].problem
+    assert entries["b_clean.wav"].references == ()
+    assert "c_ref.wav has no microphone" in caplog.text
+
+
+def test_a_link_in_a_circle_is_followed_once():
+    Path("in").mkdir()
+    Path("in/again").symlink_to(".")
+    assert list(found("mic.wav", "ref.wav")) == ["clean.wav"]

@@ -1,0 +1,65 @@
+from pathlib import Path
+
+import pytest
+
+from aecfx import AecfxError
+from aecfx.files.batch.pair_list import entries_of
+
+PLAIN = "mic,ref\nsub/café.wav,r.wav\n"
+
+
+def entries(content):
+    Path("lists/sub").mkdir(parents=True, exist_ok=True)
+    for name in ("sub/café.wav", "r.wav"):
+        Path("lists", name).touch()
+    Path("lists/a.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return list(entries_of(Path("lists/a.csv"), "wav"))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(
+            PLAIN.encode(name)
+            for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252", "mac_roman")
+        ),
+        *(PLAIN.replace(",", delimiter) for delimiter in (";", "\t", " , ")),
+        *(PLAIN.replace("\n", ending) for ending in ("\r\n", "\r", ",,\n,,,\n\n")),
+        PLAIN.replace("/", "\\"),
+        PLAIN.replace("é", "e\u0301"),
+        'sep=;\nCalls, March;;\n\nNote;Reference;Mic file\n"a;\nb";r.wav;"sub/café.wav"',
+        PLAIN + "# checked\nmic,ref\n",
+        "sub/café.wav,r.wav",
+    ],
+)
+def test_a_list_however_it_was_saved(content):
+    (entry,) = entries(content)
+    assert (entry.mic, entry.references) == (Path("lists/sub/café.wav"), (Path("lists/r.wav"),))
+    assert (str(entry.output), entry.problem) == ("sub/café_clean.wav", "")
+
+
+def test_several_references_and_a_named_output():
+    (entry,) = entries("mic,ref_left,ref_right,output\nm.wav,l.wav,r.wav,x/take 1.2")
+    assert [path.name for path in entry.references] == ["l.wav", "r.wav"]
+    assert str(entry.output) == "x/take 1.2.wav"
+
+
+@pytest.mark.parametrize(
+    ("row", "problem"),
+    [
+        (b"m.wav,r.wav,../up.wav", "outside"),
+        (b"m.wav,r.wav,/top.wav", "outside"),
+        (b",r.wav,", "no microphone"),
+        (b"\xe4.wav,r.wav,", "code page"),
+    ],
+)
+def test_a_bad_row_gives_its_line(row, problem):
+    (entry,) = entries(b"mic,ref,output\n\n" + row)
+    assert "line 3" in entry.problem
+    assert problem in entry.problem
+
+
+@pytest.mark.parametrize("content", [b"PK\3\4...", b"", b"a,b\nc,d\n", b"\xff\xfe\0", bytes(99)])
+def test_what_is_no_list_says_how_to_save_one(content):
+    with pytest.raises(AecfxError, match="CSV UTF-8"):
+        entries(content)

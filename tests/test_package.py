@@ -1,0 +1,57 @@
+"""The wheel, built from the sdist, installed beside the dependencies that are already here."""
+
+import subprocess
+import sys
+import sysconfig
+import venv
+from pathlib import Path
+
+from file_pairs import call, read, write_call
+
+from aecfx.lab.metrics import level_change_db
+
+PROJECT = Path(__file__).parent.parent
+
+
+def test_the_wheel_runs_from_a_read_only_install_outside_the_checkout(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for variable in ("NUMBA_CACHE_DIR", "PYTHONPATH"):
+        monkeypatch.delenv(variable, raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    site = install_wheel(tmp_path / "venv")
+
+    assert {path.name for path in site.iterdir() if not path.suffix} == {"aecfx", "aecfx_plugins"}
+    for package in ("aecfx", "aecfx_plugins"):
+        assert (site / package / "py.typed").is_file()
+    presets = {path.name for path in (site / "aecfx_plugins/presets").iterdir()}
+    assert presets == {path.name for path in (PROJECT / "presets").iterdir()}
+    # Permissions would not stop root; a file in the cache folder's place stops everyone.
+    for folder in {module.parent for module in site.rglob("*.py")}:
+        (folder / "__pycache__").touch()
+
+    first = succeed("venv/bin/aecfx", "cancel", *write_call(), "-o", "first.wav")
+    assert "Compiling" in first.stderr
+    assert level_change_db(call()[0], read("first.wav")) < -10
+    second = succeed("venv/bin/aecfx", "cancel", "mic.wav", "ref.wav", "-o", "second.wav")
+    assert "Compiling" not in second.stderr
+    succeed("venv/bin/aecfx", "demo", "-o", "demo")
+    assert len(list(Path("demo").glob("*.wav"))) >= 2
+
+
+def install_wheel(prefix):
+    """Return the new environment's site-packages."""
+    succeed(sys.executable, "-m", "build", "--no-isolation", "--outdir", "dist", PROJECT)
+    venv.create(prefix, symlinks=True)
+    (wheel,) = Path("dist").glob("*.whl")
+    pip = [sys.executable, "-m", "pip", "--python", prefix / "bin/python"]
+    succeed(*pip, "install", "--no-deps", "--no-index", "--no-compile", wheel)
+    (site,) = prefix.glob("lib/*/site-packages")
+    # A folder added this way does not bring its own .pth files, so the checkout stays out of reach.
+    (site / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+    return site
+
+
+def succeed(*command):
+    result = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result
