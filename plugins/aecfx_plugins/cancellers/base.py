@@ -8,6 +8,7 @@ from pydantic import Field
 
 from aecfx import Audio, Canceller, Capture, CaptureProcessor, Setup
 from aecfx.limits import MAX_TAIL_MS
+from aecfx_plugins.cancellers.checkpoint import Checkpoint
 from aecfx_plugins.cancellers.guard import Guard
 from aecfx_plugins.cancellers.vectors import Floats
 
@@ -61,6 +62,7 @@ class AdaptiveFilter(CaptureProcessor):
         self._weights = np.zeros((setup.channels, taps * setup.speakers), self.precision)
         self._past = np.zeros(self.past_frames * setup.speakers, self.precision)
         self._guard = Guard(self._weights, setup.rate_hz, guard)
+        self._checkpoint = Checkpoint(self._weights, self._guard.watch["leak"])
         self._peak_power = SILENT_POWER  # of the reference, for each loudspeaker
         self._blind_frames = 0  # until the history is true again after a move
 
@@ -80,20 +82,22 @@ class AdaptiveFilter(CaptureProcessor):
         line = np.concatenate([self._past, reference.T.ravel()])
         self._past, newest = line[reference.size :], line[-reference.size :]
         power = float(newest @ newest) / reference.size
-        fall = 10 ** (-PEAK_FALL_DB_PER_S / 10 * mic.shape[1] / self._rate_hz)
+        seconds = mic.shape[1] / self._rate_hz
+        fall = 10 ** (-PEAK_FALL_DB_PER_S / 10 * seconds)
         self._peak_power = max(power, fall * self._peak_power, SILENT_POWER)
         self._guard.before(mic, hold=self._blind_frames > 0)
         self._blind_frames -= mic.shape[1]
         echo = np.empty_like(mic)
         self._adapt(line, mic, echo)
         self._guard.after(mic, echo, activity=power / self._peak_power)
+        self._checkpoint.advance(seconds)
         return echo
 
     def realign(self, shift: float, past: Audio | None) -> None:
         """Make the paths `shift` taps later, and take `past` as the reference's history."""
-        self._guard.roll_back(shift)
+        self._checkpoint.roll_back()
         self._paths[:] = _shifted(self._paths, shift)
-        self._guard.keep()
+        self._checkpoint.take()
         self._blind_frames = self.past_frames if past is None else 0
         self._past = np.zeros_like(self._past)
         if past is not None:

@@ -29,11 +29,10 @@ LEAK_FALL_S = 0.3
 LEAK_RISE_PER_S = 0.5  # 2 dB a second: a long double talk opens the step only slowly
 LEAST_LEAK = 1e-5
 ACTIVE_SHARE = 0.01  # of the reference's peak power; under it the far end counts as pausing
-CHANGE_CORRELATION = 0.15  # squared, between error and echo estimate; a talker stays under it
+CHANGE_CORRELATION = 0.1  # squared, between error and echo estimate; a talker stays under it
 MIC_PEAK_FALL_PER_S = 0.7  # 3 dB a second
 DIVERGED = 4.0  # an error so much over the microphone's recent peak power is no echo estimate
 WORSE = 2.0  # an error so much over the microphone's power is not let out
-CHECKPOINT_S = 0.5
 TINY = 1e-30
 
 
@@ -74,12 +73,6 @@ class Guard:
         if _observe(self.watch, mic, echo, seconds, activity > ACTIVE_SHARE, self._shrink):
             self._weights *= self._shrink[:, None]
 
-    def roll_back(self, shift: float) -> None:
-        pass
-
-    def keep(self) -> None:
-        pass
-
 
 @kernel
 def _set_limits(watch: NDArray[np.void], mic: Audio) -> None:
@@ -88,7 +81,9 @@ def _set_limits(watch: NDArray[np.void], mic: Audio) -> None:
         for sample in mic[index]:
             power += sample * sample / mic.shape[1]
         own = watch[index]
-        own.limit = MARGIN * own.leak * max(power, own.mic_mic)
+        power = max(power, own.mic_mic)
+        # The echo's power, told from what a near-end talker does not raise.
+        own.limit = MARGIN * own.leak * min(power, own.echo_echo + own.leak * power)
 
 
 @kernel
