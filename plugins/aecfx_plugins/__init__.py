@@ -5,8 +5,11 @@ from pathlib import Path
 from pluggy import HookimplMarker
 
 from aecfx import Plugin
+from aecfx_plugins.align import Align as Align
 from aecfx_plugins.cancellers import *  # noqa: F403
 from aecfx_plugins.decorrelators import *  # noqa: F403
+from aecfx_plugins.kalman import Kalman as Kalman
+from aecfx_plugins.suppressor import Suppressor as Suppressor
 
 _hookimpl = HookimplMarker("aecfx")
 

@@ -1,0 +1,61 @@
+"""Reads the reference at a delay that need not be whole, and may change during a hop."""
+
+from functools import cache
+
+import numpy as np
+
+from aecfx import Audio
+from aecfx.dsp import ring
+from aecfx.dsp.jit import inline, lean_kernel
+from aecfx.dsp.lanes import WIDTH, Rows, load, real, rows, store
+
+HALF_TAPS = 16  # frames that it looks ahead: the least delay at which it works
+TAPS = 2 * HALF_TAPS + 2  # two more, so that both ends of a hop read the same frames
+PHASES = 512  # a frame: the rounding is 55 dB down at the top of the band
+KAISER_BETA = 6.0  # flat within −60 dB up to 0.88 of the band
+
+
+@cache
+def sinc_table() -> Rows:
+    """Row i delays by HALF_TAPS + i/PHASES frames, for up to two frames more."""
+    distance = np.arange(TAPS) - HALF_TAPS - np.arange(2 * PHASES + 1)[:, None] / PHASES
+    inside = np.maximum(1 - (distance / (HALF_TAPS + 0.5)) ** 2, 0)
+    window = np.i0(KAISER_BETA * np.sqrt(inside)) / np.i0(KAISER_BETA) * (inside > 0)
+    return (np.sinc(distance) * window).astype(np.float32)
+
+
+def new_ramp(hop: int) -> Rows:
+    """Row 0 rises from 0 to 1 over a hop; the others are work space."""
+    ramp = rows(3, hop + TAPS + WIDTH)
+    ramp[0, :hop] = np.arange(hop) / hop
+    return ramp
+
+
+@lean_kernel
+def read(
+    past: ring.Ring, table: Rows, ramp: Rows, first_delay: float, last_delay: float, out: Audio
+) -> None:
+    """Fill `out` with the newest hop, delayed. The delays are in frames, within one of each other."""
+    channels, hop = out.shape
+    whole = int(min(first_delay, last_delay))
+    if first_delay == last_delay == whole or whole < HALF_TAPS:
+        for channel in range(channels):
+            ring.copy(ring.recent(past, channel, hop, whole), out[channel])
+        return
+    first = table[round((first_delay - whole) * PHASES)]
+    last = table[round((last_delay - whole) * PHASES)]
+    for channel in range(channels):
+        ring.copy(ring.recent(past, channel, hop + TAPS - 1, whole - HALF_TAPS), ramp[1])
+        _cross_fade(ramp, first, last, hop)
+        ring.copy(ramp[2, :hop], out[channel])
+
+
+@inline
+def _cross_fade(ramp: Rows, first: Rows, last: Rows, hop: int) -> None:
+    for n in range(0, hop, WIDTH):
+        early, late = real(0.0), real(0.0)
+        for tap in range(TAPS):
+            samples = load(ramp[1], n + TAPS - 1 - tap)
+            early += first[tap] * samples
+            late += last[tap] * samples
+        store(ramp[2], n, early + load(ramp[0], n) * (late - early))

@@ -1,0 +1,48 @@
+"""Whether the filter's estimate is worth subtracting, judged by the energy that it removes."""
+
+from aecfx.dsp.jit import Scalars, inline, scalars
+
+FAST_KEPT = 0.8  # a hop: 50 ms
+SLOW_KEPT = 0.99  # 1 s
+USEFUL_BENEFIT = 0.15  # a true estimate removes its own energy, 1; an unrelated one adds it, −1
+HARMFUL_RISE = 4.0  # error over microphone: the echo has gone
+LOST_BENEFIT = 0.0
+GOOD_ERLE = 10.0  # as a ratio of powers
+AUDIBLE_SHARE = 0.2  # of the microphone's energy, for the estimate to be judged at all
+FADE_STEP = 0.5  # a hop
+TINY = 1e-18
+
+
+def new_health() -> Scalars:
+    return scalars(
+        mic=TINY,
+        error=TINY,
+        echo=TINY,
+        benefit=0.0,
+        weight=TINY,
+        fade=0.0,
+        good=False,
+        lost=False,
+        converged=False,
+    )
+
+
+@inline
+def judge(health: Scalars, mic: float, error: float, echo: float) -> None:
+    """Take one hop's energies, and set `fade`: the share of the estimate to subtract."""
+    health.mic = FAST_KEPT * health.mic + mic + TINY
+    health.error = FAST_KEPT * health.error + error + TINY
+    health.echo = FAST_KEPT * health.echo + echo + TINY
+    # Each hop counts by the estimate's share of it, so a loud talker does not drown the record.
+    share = health.echo / (health.mic + health.echo)
+    benefit = (health.mic - health.error) / health.echo
+    kept = 1 - (1 - SLOW_KEPT) * share
+    health.benefit = kept * health.benefit + share * max(benefit, -1.0)
+    health.weight = kept * health.weight + share
+
+    health.good = health.mic > GOOD_ERLE * health.error
+    health.lost = benefit < LOST_BENEFIT and health.echo > AUDIBLE_SHARE * health.mic
+    health.converged = health.good or (health.converged and not health.lost)
+    useful = health.benefit > USEFUL_BENEFIT * health.weight or health.good
+    harmless = health.error < HARMFUL_RISE * health.mic
+    health.fade = min(max(health.fade + (FADE_STEP if useful and harmless else -FADE_STEP), 0), 1)

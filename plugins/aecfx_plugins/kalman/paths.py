@@ -1,0 +1,140 @@
+"""The Kalman recursion for the echo paths to one microphone.
+
+Each partition and bin has a vector W of gains, one for each loudspeaker, and its covariance P.
+P's cross terms record which mixes of loudspeakers have been heard. So what a decorrelator adds is
+learned at full speed, and a talker from a new seat is known to be new before any echo arrives.
+"""
+
+from typing import NamedTuple
+
+from aecfx.dsp.jit import inline, lean_kernel
+from aecfx.dsp.lanes import (
+    WIDTH,
+    Lanes,
+    Rows,
+    complex_of,
+    conj,
+    imag,
+    load,
+    maximum,
+    power,
+    real,
+    rows,
+    store,
+)
+from aecfx_plugins.kalman.spectra import Spectra, at_partition
+
+# Of the textbook step. Overlapping frames of speech hold less news than independent ones would.
+COVARIANCE_SHRINK = 0.13
+PATH_WANDER = 1e-6  # process noise a hop, as a share of |W|²
+
+
+class Paths(NamedTuple):
+    weights: Rows  # W: (partitions, speakers, 2, bins)
+    # P: (partitions, speakers, speakers, bins). It is Hermitian, so the real parts stand on and
+    # above the diagonal, and the imaginary parts of the upper triangle mirrored below it.
+    covariance: Rows
+    profile: Rows  # each partition's expected share of the path's energy
+    gain: Rows  # work space: P·conj(X) for one set of lanes
+
+
+def new_paths(speakers: int, partitions: int, hop: int) -> Paths:
+    weights = rows(partitions, speakers, 2, hop + 1)
+    covariance = rows(partitions, speakers, speakers, hop + 1)
+    return Paths(weights, covariance, rows(partitions), rows(speakers, 2, WIDTH))
+
+
+@lean_kernel
+def fade_out(paths: Paths, kept: float) -> None:
+    partitions, speakers, _, bins = paths.weights.shape
+    for p in range(partitions):
+        for s in range(speakers):
+            for k in range(0, bins, WIDTH):
+                store(paths.weights[p, s], k, kept * load(paths.weights[p, s], k))
+
+
+@lean_kernel
+def predict(paths: Paths, spectra: Spectra, echo: Rows, uncertainty: Rows) -> None:
+    """echo = Σ W·X, and its variance: uncertainty = Σ X·P·conj(X)."""
+    speakers = paths.weights.shape[1]
+    # With a constant count the compiler unrolls the loops over loudspeakers.
+    if speakers == 1:
+        _predict(paths, spectra, echo, uncertainty, 1)
+    elif speakers == 2:
+        _predict(paths, spectra, echo, uncertainty, 2)
+    else:
+        _predict(paths, spectra, echo, uncertainty, speakers)
+
+
+@lean_kernel
+def correct(paths: Paths, spectra: Spectra, error: Rows, trust: Rows, doubt: Rows) -> None:
+    """With G = P·conj(X): W += G·error·trust, and P += doubt·profile − G·conj(G)·trust."""
+    speakers = paths.weights.shape[1]
+    if speakers == 1:
+        _correct(paths, spectra, error, trust, doubt, 1)
+    elif speakers == 2:
+        _correct(paths, spectra, error, trust, doubt, 2)
+    else:
+        _correct(paths, spectra, error, trust, doubt, speakers)
+
+
+@inline
+def _predict(paths: Paths, spectra: Spectra, echo: Rows, uncertainty: Rows, speakers: int) -> None:
+    for k in range(0, len(uncertainty), WIDTH):
+        store(echo, k, complex_of(real(0.0), 0.0))
+        store(uncertainty, k, real(0.0))
+    for p in range(len(paths.weights)):
+        x, w, covariance = at_partition(spectra, p), paths.weights[p], paths.covariance[p]
+        for k in range(0, len(uncertainty), WIDTH):
+            summed, variance = load(echo, k), load(uncertainty, k)
+            for s in range(speakers):
+                played = load(x[s], k)
+                summed += load(w[s], k) * played
+                variance += load(covariance[s, s], k) * power(played)
+                for u in range(s + 1, speakers):
+                    variance += 2 * real(_cross(covariance, s, u, k) * played * conj(load(x[u], k)))
+            store(echo, k, summed)
+            store(uncertainty, k, maximum(variance, 0.0))
+
+
+@inline
+def _correct(
+    paths: Paths, spectra: Spectra, error: Rows, trust: Rows, doubt: Rows, speakers: int
+) -> None:
+    # Last partition first: `predict` has just left it in the processor's cache.
+    for p in range(len(paths.weights) - 1, -1, -1):
+        x, w, covariance = at_partition(spectra, p), paths.weights[p], paths.covariance[p]
+        share = paths.profile[p]
+        for k in range(0, len(trust), WIDTH):
+            step = load(error, k) * load(trust, k)
+            shrink = COVARIANCE_SHRINK * load(trust, k)
+            added = share * load(doubt, k)
+            for s in range(speakers):
+                store(paths.gain[s], 0, _gain(covariance, x, s, k, speakers))
+            for s in range(speakers):
+                gain = load(paths.gain[s], 0)
+                weight = load(w[s], k) + gain * step
+                store(w[s], k, weight)
+                change = added + PATH_WANDER * power(weight) - shrink * power(gain)
+                store(covariance[s, s], k, load(covariance[s, s], k) + change)
+                for u in range(s + 1, speakers):
+                    learned = shrink * gain * conj(load(paths.gain[u], 0))
+                    cross = _cross(covariance, s, u, k) - learned
+                    store(covariance[s, u], k, real(cross))
+                    store(covariance[u, s], k, imag(cross))
+
+
+@inline
+def _gain(covariance: Rows, x: Rows, s: int, k: int, speakers: int) -> Lanes:
+    gain = load(covariance[s, s], k) * conj(load(x[s], k))
+    for u in range(s):
+        gain += conj(_cross(covariance, u, s, k) * load(x[u], k))
+    for u in range(s + 1, speakers):
+        gain += _cross(covariance, s, u, k) * conj(load(x[u], k))
+    return gain
+
+
+@inline
+def _cross(covariance: Rows, s: int, u: int, k: int) -> Lanes:
+    """P[s, u] for s < u."""
+    return complex_of(load(covariance[s, u], k), load(covariance[u, s], k))

@@ -1,0 +1,105 @@
+"""The `kalman` plugin: a filter for each microphone, on one shared reference."""
+
+from math import ceil
+from typing import ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from aecfx import Audio, Canceller, Capture, CaptureProcessor, Setup
+from aecfx.dsp import ring
+from aecfx.dsp.jit import bind, lean_kernel
+from aecfx_plugins.kalman.memory import NEEDED_HOPS, Memory
+from aecfx_plugins.kalman.spectra import Spectra, advance, new_spectra
+from aecfx_plugins.kalman.step import Results, new_filter, step
+from aecfx_plugins.kalman.taps import delayed, set_taps, to_taps
+
+REPLAY_HOPS = max(40, NEEDED_HOPS)  # learned again once the delay is known
+
+
+class Kalman(Canceller):
+    """A multichannel frequency-domain Kalman filter: the default canceller.
+
+    It holds still in double talk, relearns at once when the room or the far-end talker changes,
+    and keeps the room through a jump of the delay. It adds no latency.
+    """
+
+    name: ClassVar[str] = "kalman"
+
+    tail_ms: float = Field(300, ge=20, le=2000, description="How long an echo it models.")
+
+    def open(self, setup: Setup) -> CaptureProcessor:
+        return _Processor(setup, self._partitions(setup))
+
+    def state_bytes(self, setup: Setup) -> int:
+        # The paths and their covariance, twice for the memory; and the reference.
+        rows = 2 * setup.channels * setup.speakers * (setup.speakers + 2) + 4 * setup.speakers
+        return 4 * rows * self._partitions(setup) * setup.hop
+
+    def _partitions(self, setup: Setup) -> int:
+        return ceil(self.tail_ms * setup.rate_hz / 1000 / setup.hop)
+
+
+@lean_kernel
+def _take_hop(
+    spectra: Spectra, reference: ring.Ring, mics: ring.Ring, played: Audio, heard: Audio
+) -> None:
+    ring.push(reference, played)
+    ring.push(mics, heard)
+    advance(spectra, reference, 0)
+
+
+class _Processor(CaptureProcessor):
+    def __init__(self, setup: Setup, partitions: int) -> None:
+        hop, mics = setup.hop, setup.channels
+        self._hop, self._shape = hop, (setup.speakers, partitions, hop)
+        self._reference = ring.new_ring(setup.speakers, hop, (partitions + REPLAY_HOPS + 2) * hop)
+        self._mics = ring.new_ring(mics, hop, (REPLAY_HOPS + 1) * hop)
+        self._spectra = new_spectra(*self._shape)
+        self._filters = [new_filter(*self._shape) for _ in range(mics)]
+        self._memories = [Memory(state, hop) for state in self._filters]
+        self._results = Results(*(np.zeros((mics, n), np.float32) for n in (hop, hop, hop + 1)))
+        audio, spectra = self._results.signal, self._spectra
+        self._take_hop = bind(_take_hop, spectra, self._reference, self._mics, audio, audio)
+        self._advance = bind(advance, spectra, self._reference, 0)
+        self._step = bind(step, self._filters[0], spectra, self._mics, 0, 0, self._results)
+
+    def process(self, capture: Capture) -> None:
+        if capture.realigned:
+            self._realign(capture)
+        spectra, mics, results = self._spectra, self._mics, self._results
+        self._take_hop(spectra, self._reference, mics, capture.reference, capture.signal)
+        all_converged = True
+        for mic, memory in enumerate(self._memories):
+            good, lost, converged = self._step(self._filters[mic], spectra, mics, 0, mic, results)
+            all_converged &= converged
+            if memory.observe(good, lost):
+                memory.recall(ring.history(mics)[mic], ring.history(self._reference))
+        capture.signal, capture.echo, capture.residual_power = results
+        capture.findings.converged = all_converged
+
+    def echo_paths(self) -> Audio:
+        return np.stack([to_taps(state.paths.weights, self._hop) for state in self._filters])
+
+    def _realign(self, capture: Capture) -> None:
+        """Follow a move of the reference. A filter that has learned nothing starts again."""
+        if (past_reference := capture.findings.past_reference) is not None:
+            ring.overwrite(self._reference, past_reference(ring.history(self._reference).shape[1]))
+        fresh = []
+        for mic, memory in enumerate(self._memories):
+            if memory.is_empty:
+                self._filters[mic] = new_filter(*self._shape)
+                self._memories[mic] = Memory(self._filters[mic], self._hop)
+                fresh.append(mic)
+            elif capture.path_shift:
+                weights = self._filters[mic].paths.weights
+                taps = delayed(to_taps(weights, self._hop), capture.path_shift)
+                set_taps(weights, taps, self._hop)
+            else:
+                memory.begin_search()
+        replayed_hops = REPLAY_HOPS if fresh and past_reference else 0
+        for ago in reversed(range(self._shape[1] + replayed_hops)):
+            self._advance(self._spectra, self._reference, ago * self._hop)
+            for mic in fresh if ago < replayed_hops else ():
+                state = self._filters[mic]
+                self._step(state, self._spectra, self._mics, ago * self._hop, mic, self._results)

@@ -1,0 +1,48 @@
+"""The `suppressor` plugin."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from aecfx import Capture, CapturePlugin, CaptureProcessor, Setup
+from aecfx.dsp.jit import bind
+from aecfx_plugins.suppressor.step import analyse, new_analysis, new_channel, step
+
+
+class Suppressor(CapturePlugin):
+    """Removes the echo that a canceller leaves, down to the room's noise.
+
+    While the far end talks alone, it replaces the residual with comfort noise. Once someone talks
+    at the near end, it attenuates only the bins that the residual would be heard in. It adds 10 ms.
+    """
+
+    name: ClassVar[str] = "suppressor"
+
+    def open(self, setup: Setup) -> CaptureProcessor:
+        return _Processor(setup)
+
+
+class _Processor(CaptureProcessor):
+    def __init__(self, setup: Setup) -> None:
+        hop, mics = setup.hop, setup.channels
+        self.latency = hop
+        self._analysis = new_analysis(mics, setup.speakers, hop)
+        self._channels = [new_channel(hop, seed=mic) for mic in range(mics)]
+        self._clean = audio = np.zeros((mics, hop), np.float32)
+        self._no_echo, self._no_residual = np.zeros_like(audio), np.zeros((mics, hop + 1), "f")
+        self._analyse = bind(analyse, self._analysis, audio, audio, audio)
+        self._step = bind(step, self._channels[0], self._analysis, 0, audio, True, audio)
+
+    def process(self, capture: Capture) -> None:
+        findings, analysis, clean = capture.findings, self._analysis, self._clean
+        echo = self._no_echo if capture.echo is None else capture.echo
+        uncertainty = (
+            self._no_residual if capture.residual_power is None else capture.residual_power
+        )
+        found = bool(findings.echo_present or findings.converged)
+        self._analyse(analysis, capture.signal, echo, capture.reference)
+        talking = False
+        for mic, state in enumerate(self._channels):
+            talking |= self._step(state, analysis, mic, uncertainty, found, clean)
+        capture.signal, capture.residual_power = clean, None
+        findings.near_end_active = talking
