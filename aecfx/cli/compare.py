@@ -1,6 +1,8 @@
 """aecfx compare"""
 
 import os
+import shutil
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,6 +17,8 @@ from aecfx.errors import RunError
 if TYPE_CHECKING:
     from aecfx.chain import Chain
     from aecfx.lab.comparison import Result
+
+FIGURE_WIDTH = 8  # characters of a column, with its gap
 
 
 def _names(ctx: click.Context, option: click.Parameter, lists: tuple[str, ...]) -> list[str]:
@@ -72,6 +76,7 @@ def command(
     from aecfx import registry
     from aecfx.cli import results
     from aecfx.files.destination import DestinationError, check_destination
+    from aecfx.files.text import write_csv, write_text
     from aecfx.lab import comparison
     from aecfx.lab.report import trials_page
 
@@ -103,11 +108,9 @@ def command(
         for rank, result in enumerate(ranked, 1)
     ]
     if csv_path is not None:
-        results.write_csv(
-            csv_path, list(rows[0]), [list(row.values()) for row in rows], force=force
-        )
+        write_csv(csv_path, list(rows[0]), [list(row.values()) for row in rows], force=force)
     if report is not None and not ranked[0].error:
-        results.write_text(report, trials_page(ranked, scene_source.description), force=force)
+        write_text(report, trials_page(ranked, scene_source.description), force=force)
     if as_json:
         print_json(rows)
     elif "-" not in (csv_path, report):
@@ -130,7 +133,11 @@ def _print_ranking(ranked: list["Result"]) -> None:
     from aecfx.lab.scores import FIGURES
 
     header, rows = ranking_table(ranked)
-    print_table(header, rows, right=header[1:])
-    show("")
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else sys.maxsize
+    at_once = max(1, (width - max(len(row[0]) for row in rows)) // FIGURE_WIDTH)
+    for first in range(1, len(header), at_once):  # a narrow terminal gets the table in parts
+        titles, *lines = ([row[0], *row[first : first + at_once]] for row in (header, *rows))
+        print_table(titles, lines, right=titles[1:])
+        show("")
     for key in figure_keys(ranked):
         show(f"{FIGURES[key].heading:>8}  {FIGURES[key].meaning}")

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from aecfx.files.destination import AnyPath, DestinationError, check_destination, staged
+from aecfx.files.destination import AnyPath, DestinationError, check_destination
 
 
 def prepare_folder(
@@ -28,21 +28,3 @@ def prepare_report(path: AnyPath | None, *, force: bool, inputs: Sequence[AnyPat
 
         check_destination(path, force=force, inputs=inputs)
         require_plots()
-
-
-def write_text(path: AnyPath, text: str, *, force: bool) -> None:
-    with staged(path, force=force) as temporary:
-        temporary.write_bytes(text.encode(errors="backslashreplace"))
-
-
-def write_csv(
-    path: AnyPath, titles: Sequence[str], rows: Iterable[Sequence[object]], *, force: bool
-) -> None:
-    import csv
-    import io
-
-    from aecfx.files.batch.summary import _as_text
-
-    safe = ([_as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
-    csv.writer(table := io.StringIO()).writerows([titles, *safe])
-    write_text(path, table.getvalue(), force=force)

@@ -39,6 +39,7 @@ def command(
     """
     from aecfx.cli import results
     from aecfx.files import write_audio
+    from aecfx.files.text import write_text
     from aecfx.lab import simulate
     from aecfx.lab.comparison import Result
     from aecfx.lab.report import trials_page
@@ -46,8 +47,10 @@ def command(
 
     chain, scene = chain_source.load(), scene_source.load()
     inputs = [*map(str, chain_source.files), *scene_source.files]
-    paths = results.prepare_folder(folder, OUTPUTS, force=force, inputs=inputs) if folder else []
+    if folder and report and Path(report).parent == folder:
+        results.prepare_folder(folder, [], force=force)
     results.prepare_report(report, force=force, inputs=inputs)
+    paths = results.prepare_folder(folder, OUTPUTS, force=force, inputs=inputs) if folder else []
 
     with progress("Simulating", scene.seconds) as advance:
         trial = simulate(chain, scene, probe=lambda time_s, _: advance(time_s))
@@ -60,7 +63,7 @@ def command(
         page = trials_page(
             [Result(chain_source.preset, chain, scores, trial)], scene_source.description
         )
-        results.write_text(report, page, force=force)
+        write_text(report, page, force=force)
     if as_json:
         print_json({"name": chain_source.preset, **scores})
     else:

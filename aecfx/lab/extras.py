@@ -1,16 +1,11 @@
 """The packages of the `lab` extra, imported only where they are needed."""
 
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any
 
 from aecfx.errors import MissingDependencyError
 
 INSTALL = 'Install the lab extra: run `pip install ".[lab]"` in a clone of aecfx.'
-
-
-def installed(package: str) -> bool:
-    return find_spec(package) is not None
 
 
 def require(module: str, purpose: str) -> Any:

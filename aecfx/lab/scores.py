@@ -1,6 +1,7 @@
 """The figures of a trial, as the tables and reports show them."""
 
-from contextlib import suppress
+import logging
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ STRETCH_S = 3.0  # of the start, the steady state and the time after an event
 PAUSE_SHARE_OF_RMS = 0.03  # a second that is 30 dB under the rest holds nothing to remove
 SPEECH_BAND_HZ = (300, 4000)
 COHERENCE_FRAME_S = 0.032
+DECIMALS = 3
 
 
 class Figure(NamedTuple):
@@ -50,15 +52,13 @@ def shown(scores: Scores, key: str) -> str:
 def score(trial: Trial) -> Scores:
     """The PESQ figures are left out where the `lab` extra is missing, or nobody speaks."""
     scene, heard = trial.scene, trial.recording
-    scores = echo_scores(trial)
+    scores = _echo_scores(trial)
     if scene.near is not None:
         talk = scene.span(scene.near_start_s)
         scores["near_level_db"] = metrics.level_change_db(heard.near[talk], trial.clean[talk])
-        with suppress(MissingDependencyError, AudioError):
-            scores["near_pesq"] = metrics.pesq(heard.near[talk], trial.clean[talk], scene.rate_hz)
+        scores["near_pesq"] = _pesq(heard.near[talk], trial.clean[talk], scene.rate_hz)
     if trial.chain.playback:
-        with suppress(MissingDependencyError, AudioError):
-            scores["played_pesq"] = metrics.pesq(scene.far, trial.played, scene.rate_hz)
+        scores["played_pesq"] = _pesq(scene.far, trial.played, scene.rate_hz)
     if scene.speakers > 1:
         hz, coherence = played_coherence(trial)
         scores["coherence"] = coherence[
@@ -68,10 +68,11 @@ def score(trial: Trial) -> Scores:
     scores["x_realtime"] = trial.x_realtime
     scores["playback_latency_ms"] = trial.playback_latency_ms
     scores["capture_latency_ms"] = trial.capture_latency_ms
-    return {key: float(scores[key]) for key in FIGURES if np.isfinite(scores.get(key, np.nan))}
+    known = [key for key in FIGURES if np.isfinite(scores.get(key, np.nan))]
+    return {key: round(float(scores[key]), DECIMALS) for key in known}
 
 
-def echo_scores(trial: Trial) -> Scores:
+def _echo_scores(trial: Trial) -> Scores:
     scene = trial.scene
     unwanted = trial.recording.mic - trial.recording.near
     pause_rms = PAUSE_SHARE_OF_RMS * rms(unwanted)
@@ -99,3 +100,18 @@ def played_coherence(trial: Trial) -> tuple[Signal, Signal]:
     return metrics.coherence(
         left, right, scene.rate_hz, frame=round(COHERENCE_FRAME_S * scene.rate_hz)
     )
+
+
+def _pesq(original: Signal, processed: Signal, rate_hz: int) -> float:
+    try:
+        return metrics.pesq(original, processed, rate_hz)
+    except MissingDependencyError as error:
+        _warn_once(str(error))
+    except AudioError:
+        pass  # nobody speaks
+    return np.nan
+
+
+@cache
+def _warn_once(message: str) -> None:
+    logging.getLogger("aecfx").warning("%s", message)

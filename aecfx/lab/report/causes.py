@@ -88,7 +88,7 @@ def _changes(evidence: Evidence) -> Iterator[Cause]:
         yield (
             f"Cancellation falls back {when}.",
             "Something moved, the volume changed, or near-end sound was taken for echo."
-            + coherent * (evidence.coherence > COHERENT),
+            + (coherent if evidence.coherence > COHERENT else ""),
         )
 
 

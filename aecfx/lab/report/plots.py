@@ -19,6 +19,7 @@ INK, GREY, GRID = "#1d2530", "#9aa4af", "#e6eaee"
 WIDTH_IN = 10.0
 LEFT_IN, RIGHT_IN, TOP_IN, BOTTOM_IN = 0.7, 0.2, 0.26, 0.48  # fixed, so that time axes line up
 SPECTROGRAM_RANGE_DB = 80
+SHADE_DB = 4  # finer shades only make the page larger
 FREQUENCY_TICKS_KHZ = (0.25, 1, 2, 4, 8, 16, 32)
 LABEL_SHARE_OF_WIDTH = 0.11  # an event closer than this to the last label stays unlabelled
 CLOCK_FROM_S = 120
@@ -115,7 +116,7 @@ def spectrograms(
     for name, columns in named:
         axes = new_axes(2.2, "frequency (kHz)")
         axes.imshow(
-            decibels(columns.means),
+            np.round(decibels(columns.means) / SHADE_DB) * SHADE_DB,
             extent=(0, columns.times_s[-1] + columns.times_s[0], 0, 1),
             origin="lower",
             aspect="auto",
@@ -126,7 +127,9 @@ def spectrograms(
         axes.set_yticks(np.sqrt(2000 * ticks_khz / rate_hz), [f"{khz:g}" for khz in ticks_khz])
         draw_time(axes, seconds, events, "white")
         parts += [markup.tag("h3", name), _picture(axes, "spectrogram")]
-    note = f"The first microphone, on one scale: from white to black is {SPECTROGRAM_RANGE_DB} dB."
+    note = (
+        f"The first microphone, on one scale: from brightest to black is {SPECTROGRAM_RANGE_DB} dB."
+    )
     return markup.section("Before and after", note, *parts)
 
 

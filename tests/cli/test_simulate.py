@@ -1,0 +1,95 @@
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from aecfx import lab
+from aecfx.cli import cli
+from aecfx.files import read_audio, write_audio
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("empty.json").write_text('{"version": 1}')
+    write_audio("talk.wav", lab.speech(2, 1, 44_100), 44_100)
+    write_audio("silent.wav", np.zeros(800), 8000)
+    write_audio("room.wav", np.eye(2, 80) / 2, 16_000)
+
+
+def simulate(arguments):
+    return CliRunner().invoke(cli, ["simulate", "--seconds", "4", *arguments.split()])
+
+
+def test_every_option_at_once_gives_the_same_figures_for_the_same_seed():
+    arguments = (
+        "--json --far spaced --mics 2 --t60 0.15 --talker-change 1 --path-change 1.5 "
+        "--delay-jump 2 90 --double-talk 3 --near-db -3 --noise-db -50 --drift-ppm 50 "
+        "--saturation-db 15 --clip-dbfs -12 --set kalman.tail_ms=150 --seed "
+    )
+    first, again, other = (json.loads(simulate(arguments + seed).stdout) for seed in "112")
+    assert first | {"x_realtime": 0} == again | {"x_realtime": 0}
+    assert first["mean_erle_db"] != other["mean_erle_db"]
+    events = ("talker_change", "path_change", "delay_jump", "double_talk")
+    assert {"near_pesq", *(f"{event}_erle_db" for event in events)} < set(first)
+
+
+def test_the_users_speech_goes_through_the_users_room_into_the_files():
+    arguments = "--preset empty.json --speech talk.wav --room room.wav --noise-db -120 -o out"
+    assert simulate(arguments + " --delay-ms 10").exit_code == 0
+    far, mic = (read_audio(f"out/{name}.wav")[0] for name in ("far", "mic"))
+    said = lab.talker(read_audio("talk.wav", 16_000)[0], 4)
+    np.testing.assert_allclose(far, lab.panned([said]), atol=1e-5)
+    echo = np.pad(far[0], (160, 1)) + np.pad(far[1], (161, 0))
+    np.testing.assert_allclose(mic[0], lab.at_level(echo[:64_000], -28), atol=1e-5)
+    assert "--force" in simulate(arguments).stderr
+
+
+def test_a_far_file_sets_the_number_of_loudspeakers():
+    assert simulate("--preset empty.json --far talk.wav --room synthetic -o out").exit_code == 0
+    assert read_audio("out/ref.wav")[0].shape == (1, 64_000)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("--talker-change 4", "outside the scene"),
+        ("--delay-jump 9 100 --room synthetic", "outside the scene"),
+        ("--seconds 3600", "Shorten it"),
+        ("--rate 100", "outside 8000 to 96000"),
+        ("--noise-db nan", "not a number"),
+        ("--room shoebox", "image or synthetic"),
+        ("--room room.wav --speakers 3", "3 loudspeaker"),
+        ("--speech silent.wav", "silent.wav is silent"),
+        ("--speech talk.wav --speech talk.wav", "unused"),
+        ("--near-speech talk.wav", "unused"),
+        ("--speech talk.wav --report talk.wav --force", "is an input"),
+        ("--report missing/page.html", "folder does not exist"),
+    ],
+)
+def test_wrong_use_is_refused_and_leaves_nothing(arguments, message):
+    result = simulate(f"{arguments} -o out")
+    assert result.exit_code == 2
+    assert message in result.stderr
+    assert not Path("out").exists()
+
+
+@pytest.mark.parametrize(
+    ("module", "arguments"),
+    [("pyroomacoustics", ""), ("matplotlib.figure", "--room synthetic --report page.html")],
+)
+def test_a_missing_extra_says_how_to_install_it(monkeypatch, module, arguments):
+    monkeypatch.setitem(sys.modules, module, None)
+    result = simulate(arguments)
+    assert result.exit_code == 2
+    assert 'pip install ".[lab]"' in result.stderr
+
+
+def test_without_the_extra_a_synthetic_room_gives_all_but_pesq(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pesq", None)
+    result = simulate("--room synthetic --double-talk 2 --json")
+    assert {"near_level_db", "near_pesq"} & set(json.loads(result.stdout)) == {"near_level_db"}
+    assert 'pip install ".[lab]"' in result.stderr
