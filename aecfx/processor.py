@@ -55,6 +55,7 @@ class Capture:
     realigned: bool = False  # the aligner moved the reference just before this hop
     path_shift: int = 0  # taps by which that move made the echo paths later; negative is earlier
     skipped_frames: int = 0  # the caller left out so much reference; negative if it repeated some
+    skipped_reference: Audio | None = None  # what was left out, if that is known
 
 
 class Processor(ABC):

@@ -1,6 +1,7 @@
 """Blocks that plugins share."""
 
 from aecfx.dsp.buffers import Delay, Fifo
+from aecfx.dsp.fir import Fir, lowpass
 from aecfx.dsp.jit import kernel
 
-__all__ = ["Delay", "Fifo", "kernel"]
+__all__ = ["Delay", "Fifo", "Fir", "kernel", "lowpass"]

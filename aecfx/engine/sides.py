@@ -51,7 +51,8 @@ class CaptureSide:
         self.series = Series(plugins, setup, faults)
         self.findings = Findings()
         self.meter = ErleMeter()
-        self.skipped_frames = 0  # to tell the processors with the next hop
+        self._skipped_frames = 0  # to tell the processors with the next hop
+        self._skipped_reference: Audio | None = None
         self._block, self._hop, self._mics = block, setup.hop, setup.channels
         self._mic = np.zeros((setup.channels, setup.hop), np.float32)
         self._reference = np.zeros((setup.speakers, setup.hop), np.float32)
@@ -72,6 +73,13 @@ class CaptureSide:
             clean[:, at : at + hop] = self._step(mic[:, at : at + hop], reference[:, at : at + hop])
         return clean
 
+    def note_skip(self, frames: int, reference: Audio | None) -> None:
+        self._skipped_frames += frames
+        self._skipped_reference = None
+        if reference is not None and reference.shape[1] == self._skipped_frames:
+            self._skipped_reference = np.empty(reference.shape, np.float32)
+            copy_usable(reference, self._skipped_reference)
+
     def check_size(self, frames: int) -> None:
         _check_promise(frames, self._block)
 
@@ -82,8 +90,9 @@ class CaptureSide:
         mic_energy = copy_usable(mic, self._mic)
         reference_energy = copy_usable(reference, self._reference)
         capture = Capture(self._mic, self._reference, self.findings)
-        if self.skipped_frames:
-            capture.skipped_frames, self.skipped_frames = self.skipped_frames, 0
+        if self._skipped_frames:
+            capture.skipped_frames, self._skipped_frames = self._skipped_frames, 0
+            capture.skipped_reference = self._skipped_reference
         self.series.process(capture)
         clean = capture.signal
         self.meter.add(

@@ -18,7 +18,7 @@ class Stage:
     """Runs a processor on the engine's hops, at a latency that holds even after a fault."""
 
     def __init__(self, plugin: Plugin, setup: Setup, faults: list[str]) -> None:
-        self.processor = _open(plugin, setup)
+        self.processor = _open(plugin, setup, faults)
         self.needs_reference = isinstance(self.processor, CaptureProcessor)
         self.takes_any_size = self.processor.hop == ANY_SIZE and not self.needs_reference
         self.latency = self.processor.latency
@@ -113,9 +113,9 @@ class _Rehop:
         return np.concatenate([inner.signal, silence if inner.echo is None else inner.echo])
 
 
-def _open(plugin: Plugin, setup: Setup) -> Processor | CaptureProcessor:
+def _open(plugin: Plugin, setup: Setup, faults: list[str]) -> Processor | CaptureProcessor:
     try:
-        processor = plugin.open(setup)
+        processor = plugin._open_reporting(setup, faults)
     except AecfxError:
         raise
     except Exception as error:

@@ -96,7 +96,9 @@ class Stream:
         with self._capture_lock:
             side = self._capture
             side.check_size(planar.shape[1])
-            side.skipped_frames += self._timeline.keep_ahead_of_echo(side.findings)
+            backlog = self._timeline.take_backlog(side.findings, planar.shape[1])
+            if backlog is not None:
+                side.note_skip(backlog.shape[1], backlog)
             return like(side.process(planar, self._timeline.pop(planar.shape[1])), mic)
 
     def cancel(self, mic: AnyAudio, reference: AnyAudio) -> AnyAudio:
@@ -113,13 +115,15 @@ class Stream:
         with self._capture_lock:
             return like(self._capture.process(heard, played), mic)
 
-    def reference_skipped(self, frames: int) -> None:
+    def reference_skipped(self, frames: int, skipped: AnyAudio | None = None) -> None:
         """Say that the next reference block starts `frames` later than the last one ended.
 
-        It is negative for a repeat. The aligner then follows at once, without a search.
+        It is negative for a repeat. The aligner then follows at once, without a search. Pass
+        the `skipped` audio if it was played, so that its echo is removed too.
         """
+        planar = None if skipped is None else to_planar(skipped, "skipped audio", self.speakers)
         with self._capture_lock:
-            self._capture.skipped_frames += int(frames)
+            self._capture.note_skip(int(frames), planar)
 
     def echo_paths(self) -> Audio | None:
         """The first canceller's impulse responses, bulk delay included: (mics, speakers, taps)."""

@@ -7,7 +7,6 @@ from aecfx.limits import MAX_QUEUED_S
 from aecfx.processor import Audio, Findings
 
 LEAST_DELAY_S = 0.02  # the lead that the reference keeps over its echo as clocks drift
-LEAST_DRIFT_PPM = 2.0  # anything smaller is an error of the estimate
 OVERFLOW = (
     f"playback ran more than {MAX_QUEUED_S} s ahead of capture, so its oldest part was forgotten; "
     "call capture() as the audio plays"
@@ -49,18 +48,21 @@ class Timeline:
             self._queue.push(kept)
             return queued - kept.shape[1]
 
-    def keep_ahead_of_echo(self, findings: Findings) -> int:
-        """Skip the backlog that a fast loudspeaker clock builds up; return the frames skipped."""
-        least_frames = round(LEAST_DELAY_S * self._rate_hz)
+    def take_backlog(self, findings: Findings, needed_frames: int) -> Audio | None:
+        """Skip what a fast loudspeaker clock has piled up, before the echo overtakes it."""
         if (
-            findings.drift_ppm > -LEAST_DRIFT_PPM
-            or (findings.delay_frames or least_frames) >= least_frames
+            findings.delay_frames is None
+            or not runs_short(findings.delay_frames / self._rate_hz, findings.drift_ppm)
             or self._frames_since_skip < self._rate_hz  # the last skip may not show yet
         ):
-            return 0
+            return None
         with self._lock:
-            if len(self._queue) < 2 * least_frames:
-                return 0
-            self._queue.drop(least_frames)
+            frames = min(len(self._queue) - needed_frames, round(LEAST_DELAY_S * self._rate_hz))
+            if frames <= 0:
+                return None
             self._frames_since_skip = 0
-            return least_frames
+            return self._queue.pop(frames)
+
+
+def runs_short(delay_s: float, drift_ppm: float) -> bool:
+    return drift_ppm < 0 and delay_s < LEAST_DELAY_S
