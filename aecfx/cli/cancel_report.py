@@ -5,7 +5,8 @@ import os
 from aecfx.chain import Chain
 from aecfx.engine.stats import Stats
 from aecfx.files.cancelling import Watcher
-from aecfx.files.destination import AnyPath, DestinationError, check_destination, staged
+from aecfx.files.destination import AnyPath, DestinationError, check_destination
+from aecfx.files.text import write_text
 from aecfx.files.track import Reader, Track
 from aecfx.lab.report import Recorder
 from aecfx.processor import Audio
@@ -32,5 +33,4 @@ class Report:
         page = self._recorder.page(
             chain, mic_name=self._mic.name, reference_name=self._reference.name, warnings=warnings
         )
-        with staged(self._path, force=self._force) as temporary:
-            temporary.write_text(page, encoding="utf-8", errors="replace")
+        write_text(self._path, page, force=self._force)

@@ -42,6 +42,8 @@ def check_destination(
 ) -> None:
     """Refuse a path that is an input, that exists without `force`, or that cannot be written."""
     target = Path(path)
+    if not os.fspath(path):
+        raise DestinationError("The output's name is empty. Name a file.")
     try:
         if is_stream(path):
             if is_standard_output(path) and sys.stdout.isatty():

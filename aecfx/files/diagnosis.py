@@ -7,7 +7,6 @@ from aecfx.files.levels import Metered
 from aecfx.files.likeness import Likeness
 
 SILENT_PEAK = 1e-4  # -80 dBFS: digital silence, or its dither
-CLIPPED_SHARE = 2e-4
 LONGEST_ECHO_DELAY_S = 1.0
 LONGEST_OFFSET_S = 10.0  # that the chain searches for
 ROOM_LIKE_TAIL_DB = 2.0  # more shows that the microphone is the reverberant one, though it leads
@@ -45,10 +44,10 @@ def after_cancelling(
         yield from source.warnings()
     if mic.peak < SILENT_PEAK:
         yield f"The microphone ({heard.name}) is silent. Check the file and the channels chosen."
-    elif reference.peak < SILENT_PEAK:
+    elif not likeness.related and reference.peak < SILENT_PEAK:
         yield (
-            f"The reference ({played.name}) is silent, so there is no echo to find. "
-            "It should hold what the loudspeakers played."
+            f"The reference ({played.name}) is silent while the microphone runs, so there is no "
+            "echo to find. It should hold what the loudspeakers played."
         )
     elif not likeness.related and stats.delay_ms is None:
         yield (
@@ -56,7 +55,7 @@ def after_cancelling(
             "echo of it was found. Check that both are from one call and started within "
             f"{LONGEST_OFFSET_S:.0f} s of each other. With a headset, this is expected."
         )
-    if mic.clipped_share > CLIPPED_SHARE:
+    if mic.clipped_share:
         yield (
             f"The microphone ({heard.name}) is clipped in {mic.clipped_share:.2%} of its samples, "
             "which leaves more echo. Record with less gain or quieter loudspeakers."

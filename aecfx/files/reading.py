@@ -63,6 +63,8 @@ def _is_pipe(path: AnyPath) -> bool:
         if sys.stdin is None or sys.stdin.isatty():
             raise AudioError("Standard input is a terminal. Pipe audio in, or name a file.")
         return True
+    if not os.fspath(path):
+        raise AudioError("An input's name is empty. Name an audio file.")
     try:
         mode = Path(path).stat().st_mode
         if stat.S_ISREG(mode):

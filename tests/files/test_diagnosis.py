@@ -23,3 +23,9 @@ def test_each_mistake_gets_its_own_warning_and_no_other(named, caplog):
     (warning,) = summary["warnings"]
     assert named in warning
     assert warning in caplog.messages
+
+
+def test_a_steady_tone_is_not_taken_for_clipping():
+    tone = 0.8 * np.sin(2 * np.pi * 100 * np.arange(RATE_HZ) / RATE_HZ)
+    _, summary = cancel(write("mic.wav", tone), write("ref.wav", call()[1]))
+    assert not any("clipped" in warning for warning in summary["warnings"])

@@ -24,7 +24,7 @@ def run_on_cluster(jobs: Sequence[Job], address: str) -> Generator[tuple[Job, Ou
             logging.getLogger("aecfx").info(f"Waiting for a worker to join {address}.")
         futures = client.map(Job.run, jobs, pure=False)
         by_key = {future.key: job for future, job in zip(futures, jobs, strict=True)}
-        ended = as_completed(futures)
+        ended = as_completed(futures, loop=client.loop)
         del futures  # so that each result is freed once it has been taken
         for future in ended:
             yield by_key[future.key], _outcome(future, address)
@@ -65,4 +65,6 @@ def _client(address: str) -> Iterator[Any]:
     try:
         yield client
     finally:
+        # Closing ends any attempt to reconnect, which Dask logs with a traceback.
+        logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
         client.close()

@@ -12,8 +12,9 @@ from aecfx import registry
 from aecfx.errors import AecfxError
 from aecfx.files.batch.entry import Outcome
 from aecfx.files.cancelling import cancel_pair
-from aecfx.files.destination import check_destination, staged
+from aecfx.files.destination import check_destination
 from aecfx.files.pair import Pair
+from aecfx.files.text import write_text
 from aecfx.wording import described
 
 
@@ -97,8 +98,9 @@ class Job:
             return {}
 
     def _write_receipt(self, **content: Any) -> None:
-        with staged(self.receipt, force=True) as temporary:
-            temporary.write_text(json.dumps({"fingerprint": self.fingerprint, **content}))
+        write_text(
+            self.receipt, json.dumps({"fingerprint": self.fingerprint, **content}), force=True
+        )
 
 
 def digest(*parts: object) -> str:
