@@ -69,7 +69,7 @@ class CaptureParallel(_Parallel, CaptureProcessor):
     """Branches that see the reference. Their echo estimates are joined as their signals are."""
 
     def __init__(self, branches: Branches, router: Router, setup: Setup, faults: list[str]) -> None:
-        super().__init__(branches, router, setup, faults)
+        super().__init__([[*branch, _End()] for branch in branches], router, setup, faults)
         self._router = router
         self._split_reference = router.split(setup.speakers)
         self._split_echo, self._join_echo = (
@@ -114,6 +114,20 @@ class CaptureParallel(_Parallel, CaptureProcessor):
             if paths is not None:
                 target[..., : paths.shape[-1]] = paths
         return self._router.joined_paths(list(padded))
+
+
+class _End(CapturePlugin):
+    """Closes a branch. A series keeps the echo in step only for a later stage that may read it."""
+
+    name = "end of a branch"
+
+    def open(self, setup: Setup) -> CaptureProcessor:
+        return _Idle()
+
+
+class _Idle(CaptureProcessor):
+    def process(self, capture: Capture) -> None:
+        pass
 
 
 class _Scope:

@@ -57,6 +57,7 @@ class _External(PedalEffect):
                     f"it has no parameter {name!r}, only {', '.join(effect.parameters)}"
                 )
             setattr(effect, name, value)
+        effect.reset()  # only then does pedalboard hold back the plugin's latency
         return effect
 
 

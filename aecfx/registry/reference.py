@@ -12,7 +12,7 @@ from aecfx.plugin import Canceller, CapturePlugin, Decorrelator, Plugin
 from aecfx.registry.catalogue import PEDALBOARD, Claim
 from aecfx.registry.hooks import PROJECT
 
-KINDS: dict[type[Plugin], str] = {
+KINDS: dict[type, str] = {
     Decorrelator: "decorrelator",
     Canceller: "canceller",
     CapturePlugin: "capture stage",

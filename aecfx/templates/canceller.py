@@ -27,10 +27,11 @@ class _Filter(aecfx.CaptureProcessor):
         self.x = np.roll(self.x, 1, axis=0)
         self.x[0] = np.fft.rfft(np.hstack([self.last, capture.reference]))
         self.last = capture.reference.copy()
-        capture.signal = capture.signal - np.fft.irfft((self.w * self.x).sum((1, 2)))[:, hop:]
+        echo = np.fft.irfft((self.w * self.x).sum((1, 2)))[:, hop:]
+        capture.signal = capture.signal - echo.astype(np.float32)
         e = np.fft.rfft(np.hstack([0 * capture.signal, capture.signal]))[:, None, None]
         # w += step · x* e / (|x|² + |e|² a partition): a near-end talker makes the step small.
-        power = (abs(self.x) ** 2).sum((0, 1)) + 4 * len(self.x) * abs(e) ** 2 + 1e-9
+        power = (abs(self.x) ** 2).sum((0, 1)) + 8 * len(self.x) * abs(e) ** 2 + 1e-9
         gradient = np.fft.irfft(self.x.conj() * (e / (power + 0.01 * power.mean())))
         self.w += 2 * self.step * np.fft.rfft(gradient[..., :hop], 2 * hop)
 

@@ -52,7 +52,7 @@ class Bench:
             raise
         except AecfxError as error:
             raise Failure(f"{str(error).partition(' Take it out')[0]} {cure}") from None
-        self.latency = stream.playback_latency if self.plays else stream.capture_latency
+        self.latency = int(stream.playback_latency if self.plays else stream.capture_latency)
 
     def run(self, signal: Audio, reference: Audio) -> Audio:
         stream = self.stream
