@@ -64,9 +64,7 @@ def cancel_pair(
         output = Output(path, whole_mic, force=force)
         mic, rebuild = _distinct(whole_mic, tolerance=0)
         reference, _ = _distinct(whole_reference, REFERENCE_TOLERANCE)
-        passes = 2 if two_pass else 1
-        heard = Metered(mic, lambda read_s: on_progress(read_s / passes / mic.duration_s))
-        played = Metered(reference)
+        heard, played = Metered(mic), Metered(reference)
         cancellation = Cancellation(
             chain,
             heard,
@@ -86,7 +84,7 @@ def cancel_pair(
                     watcher(block, cancellation.stats)
                 yield block if mic.channels == whole_mic.channels else rebuild @ block
 
-        written = output.write(clean())
+        written = output.write(clean(), on_progress)
     stats = cancellation.stats
     warn(*diagnosis.after_cancelling(relation, heard, played, stats), *output.warnings(written))
     return Cancelled(

@@ -1,6 +1,6 @@
 """An output that is shaped like an input: its rate, its length and its sample type."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 from aecfx.files.destination import PIPE, AnyPath
@@ -37,13 +37,21 @@ class Output:
             path, source.rate_hz, like.channels, source.frames, source.subtype
         )
 
-    def write(self, blocks: Iterable[Audio]) -> Written:
-        """Take blocks at the track's rate."""
+    def write(self, blocks: Iterable[Audio], on_progress: Callable[[float], None]) -> Written:
+        """Take blocks at the track's rate. `on_progress` gets the share that is done."""
         source, channels = self._source, self._track.channels
         blocks = resampled(
             blocks, self._track.rate_hz, source.rate_hz, channels, lambda: source.frames
         )
-        clipped = write_blocks(self._path, blocks, self._encoding, force=self._force)
+
+        def counted() -> Iterator[Audio]:
+            frames = 0
+            for block in blocks:
+                yield block
+                frames += block.shape[1]
+                on_progress(frames / source.frames)
+
+        clipped = write_blocks(self._path, counted(), self._encoding, force=self._force)
         return Written(str(self._path), source.rate_hz, channels, source.frames, clipped)
 
     def warnings(self, written: Written) -> Iterator[str]:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from aecfx import limits, offline
 from aecfx.chain import Chain
 from aecfx.files.destination import AnyPath
-from aecfx.files.levels import Metered
 from aecfx.files.output import Output, Written
 from aecfx.files.pair import chain_rate_hz
 from aecfx.files.reading import open_source
@@ -20,6 +19,6 @@ def render_file(
         speakers = limits.checked_channels(source.channels, f"channels in {source.name}")
         track = Track([source], range(speakers), chain_rate_hz(source))
         output = Output(path, track, force=force)
-        blocks = Metered(track, lambda read_s: on_progress(read_s / track.duration_s))
-        written = output.write(offline.rendered(chain, blocks, track.rate_hz, speakers))
+        played = offline.rendered(chain, track, track.rate_hz, speakers)
+        written = output.write(played, on_progress)
     return written, [*source.warnings(), *output.warnings(written)]
