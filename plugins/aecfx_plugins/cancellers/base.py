@@ -95,7 +95,8 @@ class AdaptiveFilter(CaptureProcessor):
 
     def realign(self, shift: float, past: Audio | None) -> None:
         """Make the paths `shift` taps later, and take `past` as the reference's history."""
-        self._checkpoint.roll_back()
+        if shift == 0:  # the echo moved, not just the reference
+            self._checkpoint.roll_back()
         self._paths[:] = _shifted(self._paths, shift)
         self._checkpoint.take()
         self._blind_frames = self.past_frames if past is None else 0

@@ -1,6 +1,7 @@
 """The decorrelators."""
 
 from aecfx_plugins.decorrelators.additive_noise import AdditiveNoise
+from aecfx_plugins.decorrelators.alternating_comb import AlternatingComb
 from aecfx_plugins.decorrelators.amplitude_modulation import AmplitudeModulation
 from aecfx_plugins.decorrelators.comb import Comb
 from aecfx_plugins.decorrelators.half_wave import HalfWave
@@ -9,6 +10,7 @@ from aecfx_plugins.decorrelators.subband_resampling import SubbandResampling
 
 __all__ = [
     "AdditiveNoise",
+    "AlternatingComb",
     "AmplitudeModulation",
     "Comb",
     "HalfWave",

@@ -1,0 +1,31 @@
+"""What a playback side does to the stereo image, which PESQ does not hear."""
+
+import numpy as np
+
+from aecfx.chain import Chain
+from aecfx.lab.signals import TALKER_DBFS, at_level
+
+TONE_STEP_HZ = 20.0
+SETTLING_S = 0.25  # left out at both ends
+
+
+def largest_phase_difference(
+    chain: Chain, below_hz: float = 500.0, rate_hz: int = 16_000, *, seconds: float = 2.0
+) -> float:
+    """Radians: the worst of any moment, for a tone of any frequency sent to both of two channels.
+
+    Tones are 20 Hz apart and last `seconds`, which should cover a period of any modulation.
+    """
+    settling = round(SETTLING_S * rate_hz)
+    times_s = np.arange(round(seconds * rate_hz) + 2 * settling) / rate_hz
+    fade = np.sin(np.pi / 2 * np.minimum(np.minimum(times_s, times_s[::-1]) / SETTLING_S, 1)) ** 2
+    hz = np.fft.fftfreq(len(times_s), 1 / rate_hz)
+    largest = 0.0
+    for tone_hz in np.arange(below_hz, TONE_STEP_HZ, -TONE_STEP_HZ):
+        tone = at_level(fade * np.sin(2 * np.pi * tone_hz * times_s), TALKER_DBFS)
+        played = chain.render(np.stack([tone, tone]), rate_hz)
+        # The analytic signal of the tone with its side bands, but without DC and harmonics.
+        near_tone = np.abs(hz - tone_hz) < 0.9 * tone_hz
+        left, right = np.fft.ifft(np.fft.fft(played) * near_tone)[:, settling:-settling]
+        largest = max(largest, float(np.abs(np.angle(left * right.conj())).max()))
+    return largest

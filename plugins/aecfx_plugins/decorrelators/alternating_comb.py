@@ -1,0 +1,67 @@
+"""The decorrelator of the default presets. docs/decorrelators.md has the measurements behind it."""
+
+from math import pi
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from aecfx import ANY_SIZE, Audio, Curve, Processor, Setup, sample_curve
+from aecfx.dsp.fir import Fir
+from aecfx_plugins.decorrelators.base import PairwiseDecorrelator, curve_up_to
+
+# A depth d parts the channels' phases by at most 2·asin(d): under π/10 in the low band.
+DEFAULT_DEPTH = ((600.0, 0.145), (900.0, 0.4))
+# The swing is tanh(SQUARENESS · sin): nearly always at full depth, yet smooth. Against a sine, that
+# gives the canceller 2 dB more of the difference between the channels.
+SQUARENESS = 4.0
+CHANNEL_RATE_RATIO = 2 ** (1 / 4)  # irrational, so that no two channels fall into step
+
+
+class AlternatingComb(PairwiseDecorrelator):
+    """Adds a faint delayed copy to one channel and takes it from the other, swapping smoothly.
+
+    The two channels get shallow complementary combs, which trade places twice a period. What they
+    have in common keeps its sum, and the differences in level and phase change sign from tooth to
+    tooth, so they pull the image to neither side. Each channel after the second swings at a rate
+    of its own. It takes blocks of any size, and only its limiter adds latency: 1 ms.
+    """
+
+    name = "alternating-comb"
+
+    depth: Annotated[Curve, curve_up_to(1)] = Field(
+        DEFAULT_DEPTH,
+        description="The copy's amplitude, 0 to 1: a number or a curve, which is smoothed over "
+        "1 / delay. The default keeps the phase difference within π/10 under 500 Hz.",
+    )
+    rate_hz: float = Field(2.0, gt=0, le=30, description="Periods of the swing a second.")
+    delay_ms: float = Field(
+        4.0, ge=0.5, le=20, description="The copy's delay. The teeth are 1 / delay apart."
+    )
+
+    def _open_channels(self, setup: Setup) -> Processor:
+        return _Combs(self, setup)
+
+
+class _Combs(Processor):
+    hop = ANY_SIZE
+
+    def __init__(self, plugin: AlternatingComb, setup: Setup) -> None:
+        # A linear-phase filter shapes the copy, and its own delay is the copy's.
+        delay = round(plugin.delay_ms * setup.rate_hz / 1000)
+        depth = sample_curve(plugin.depth, np.fft.rfftfreq(8 * delay, 1 / setup.rate_hz))
+        taps = np.roll(np.fft.irfft(depth), delay)[: 2 * delay + 1] * np.hanning(2 * delay + 1)
+        self._copy = Fir(taps, setup.channels)
+        # To tell n loudspeakers apart takes n − 1 independent swings.
+        rates_hz = plugin.rate_hz * CHANNEL_RATE_RATIO ** np.arange(setup.channels - 1)
+        self._turn = 2 * pi * rates_hz[:, None] / setup.rate_hz
+        self._elapsed = 0
+
+    def process(self, audio: Audio) -> Audio:
+        frames = self._elapsed + np.arange(audio.shape[1])
+        self._elapsed += audio.shape[1]
+        swings = np.tanh(SQUARENESS * np.sin(self._turn * frames), dtype=np.float32)
+        added = self._copy(audio)
+        added[0] *= -swings[0]
+        added[1:] *= swings
+        return audio + added
