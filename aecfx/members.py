@@ -55,9 +55,9 @@ def _converted(member: Any, depth: int) -> Iterator[Plugin]:
 def check_kind(kind: type[Plugin]) -> None:
     if not isinstance(getattr(kind, "name", None), str):
         raise ParameterError(f'{kind.__name__} has no name. Add `name = "my-plugin"` to the class.')
-    if kind.interface > INTERFACE_VERSION:
+    if kind.interface not in range(1, INTERFACE_VERSION + 1):
         raise ParameterError(
-            f"{quoted(kind.name)} was written for version {kind.interface} of the plugin "
+            f"{quoted(kind.name)} was written for version {quoted(kind.interface)} of the plugin "
             f"interface, and this aecfx has version {INTERFACE_VERSION}. Upgrade aecfx."
         )
 

@@ -65,11 +65,13 @@ def _problem(finding: ErrorDetails) -> str:
             return f"{given} is not whole. The nearest valid value is {round(finding['input'])}."
         case "missing" if len(finding["loc"]) == 1:
             return "it has no default. Give it a value."
+        case "too_long" if context.get("actual_length"):
+            return f"it has {context['actual_length']} items. Keep at most {context['max_length']}."
         case "missing":
             return f"{given} is too short."
         case "value_error" | "assertion_error":
             return f"{printable(context['error']).rstrip('.')}."
-    wanted = printable(finding["msg"]).replace("Input", "it").replace("tuple", "list")
+    wanted = printable(finding["msg"]).lower().replace("input", "it").replace("tuple", "list")
     return f"{given} does not fit: {wanted}."
 
 

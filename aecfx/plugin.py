@@ -6,9 +6,10 @@ from typing import Any, ClassVar, Final, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from aecfx.errors import ParameterError
+from aecfx.errors import ParameterError, PluginError
 from aecfx.parameters import coercion, explained, invalid
 from aecfx.processor import CaptureProcessor, Processor, Setup
+from aecfx.wording import described
 
 INTERFACE_VERSION: Final = 1  # rises when plugins can use something that older hosts lack
 
@@ -33,6 +34,11 @@ class Plugin(BaseModel):
             super().__init__(**parameters)
         except ValidationError as error:
             raise explained(name, kind.model_fields, error) from None
+        except Exception as error:
+            raise PluginError(
+                f"{name} failed while it checked its parameters ({described(error)}). "
+                "Report this to its author."
+            ) from error
         for parameter, given in parameters.items():
             if problem := coercion(given, getattr(self, parameter, None)):
                 raise invalid(name, parameter, problem)

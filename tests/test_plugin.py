@@ -3,11 +3,11 @@ from typing import Literal
 
 import numpy as np
 import pytest
-from pydantic import Field
+from pydantic import Field, field_validator
 from sample_plugins import Late
 
 import aecfx
-from aecfx.errors import ParameterError
+from aecfx.errors import ParameterError, PluginError
 
 
 class Many(Late):
@@ -46,6 +46,17 @@ def test_a_bad_parameter_is_named_with_its_cure(parameters, words):
         Many(**parameters)
     assert words in str(caught.value)
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
+
+
+def test_a_fault_in_a_validator_is_the_plugins():
+    class Careless(Late):
+        @field_validator("frames")
+        @classmethod
+        def _inverse(cls, frames):
+            return 1 // frames
+
+    with pytest.raises(PluginError, match=r"late failed .*ZeroDivisionError"):
+        Careless(frames=0)
 
 
 def test_parameters_go_by_name():

@@ -62,6 +62,8 @@ class Catalogue:
 
     def add(self, kind: Any, owner: str) -> None:
         check_class(kind)
+        if owner != PROJECT:  # tests cover those, and this takes time at every start
+            _check_parameters(kind)
         held = self._kinds.get(kind.name.casefold())
         if held is not None and held.item is kind:
             return
@@ -112,6 +114,16 @@ def check_class(kind: Any) -> None:
             f"{quoted(kind.name)} cannot name a plugin. Use letters, digits and dashes, "
             f"and leave the prefix '{PEDALBOARD}.' to pedalboard."
         )
+
+
+def _check_parameters(kind: type[Plugin]) -> None:
+    try:
+        kind.model_json_schema()
+    except Exception as error:
+        raise ParameterError(
+            f"The parameters of {kind.name} cannot stand in a preset "
+            f"({described(error).partition('. ')[0]}). Use numbers, text, truth values and tuples."
+        ) from error
 
 
 def _claimed_twice(what: str, name: str, holder: str, claimant: str) -> ParameterError:

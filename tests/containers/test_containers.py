@@ -129,7 +129,7 @@ def test_the_echo_estimate_and_the_paths_are_passed_up():
 
 @pytest.mark.parametrize("filters", ["before", "after"])
 def test_a_canceller_in_each_band_identifies_the_room(filters):
-    canceller = aecfx.create("block-nlms", tail_ms=20)
+    canceller = aecfx.create("kalman", tail_ms=20)
     room = np.pad(lab.synthetic_room(taps=100), ((0, 0), (0, 0), (60, 0)))
     far = np.stack([lab.white_noise(4, seed=seed) for seed in (0, 1)])
     chain = Chain([], BandSplit(crossover_hz=3000, low=canceller, high=canceller, filters=filters))

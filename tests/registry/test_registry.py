@@ -77,11 +77,13 @@ def test_a_package_offers_plugins_and_presets(install):
         (source("x").replace("[Mine]", "[Mine()]"), "not an instance"),
         (source("x").replace("(Late)", "(aecfx.Effect)"), "no `open` method"),
         (source("x").replace("def aecfx_plugins", "def aecfx_plugin"), "unknown hook"),
+        (source("x").replace("    name", "    taps: aecfx.Stream\n    name"), "stand in a preset"),
+        (source("x", interface="'1.1'"), "version '1.1'"),
         (source("a b"), "cannot name a plugin"),
         (source("pedalboard.Gain"), "cannot name a plugin"),
         (source("future", interface=2), "'future' was written for version 2"),
     ],
-    ids=range(12),
+    ids=range(14),
 )
 def test_a_broken_package_is_reported_and_the_rest_load(install, caplog, text, words):
     found = install(a_broken=text, good=source("mine"))
