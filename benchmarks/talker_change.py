@@ -1,10 +1,12 @@
-"""Draw docs/talker-change.png: a far-end talker change with and without decorrelation."""
+"""Draw docs/talker-change.png: a far-end talker change with and without decorrelation.
 
-import io
+python benchmarks/talker_change.py [PRESET]
+"""
+
+import sys
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
 
 import aecfx
 from aecfx import lab
@@ -15,12 +17,13 @@ from aecfx.lab.scores import STRETCH_S
 
 PICTURE = Path(__file__).parents[1] / "docs" / "talker-change.png"
 SECONDS, CHANGE_S, ROOMS = 20, 10, 5
-PALETTE_COLOURS = 64  # a third of the bytes
 
 
-def main() -> None:
-    linear = aecfx.load("linear")
-    chains = {"with decorrelation": linear, "without": aecfx.Chain(capture=linear.capture)}
+def main(preset: str = "linear") -> None:
+    whole = aecfx.load(preset)
+    if not whole.playback:
+        sys.exit(f"The preset {preset} has no playback side. Name one with a decorrelator.")
+    chains = {"with decorrelation": whole, "without": aecfx.Chain(capture=whole.capture)}
     scenes = [
         Recipe(SECONDS, talker_change_s=CHANGE_S, seed=seed, conditions={"delay_ms": 40}).scene()
         for seed in range(ROOMS)
@@ -39,9 +42,8 @@ def main() -> None:
     axes.legend(labels, loc="lower right", fontsize=9, edgecolor="none", framealpha=1)
     axes.set_ylim(bottom=0)
     plots.draw_time(axes, SECONDS, [Event(CHANGE_S, "another far-end talker takes over")])
-    axes.figure.savefig(drawn := io.BytesIO(), format="png", dpi=150)
-    Image.open(drawn).convert("RGB").quantize(PALETTE_COLOURS).save(PICTURE, optimize=True)
+    axes.figure.savefig(PICTURE, dpi=130)
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:2])

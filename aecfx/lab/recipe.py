@@ -6,9 +6,9 @@ from typing import Any, Literal
 import numpy as np
 
 from aecfx import limits
-from aecfx.errors import AudioError, LimitError, ParameterError
+from aecfx.errors import AudioError, LimitError
 from aecfx.lab import rooms, signals
-from aecfx.lab.scene import Scene
+from aecfx.lab.scene import Event, Scene
 from aecfx.lab.signals import Signal
 from aecfx.processor import Audio
 
@@ -67,12 +67,10 @@ class Recipe:
             raise LimitError(
                 f"At this rate and with these channels a scene may last {longest_s} s. Shorten it."
             )
-        for at_s in (self.talker_change_s, self.path_change_s, self.double_talk_s):
-            if at_s is not None and not 0 <= at_s < self.seconds:
-                raise ParameterError(
-                    f"An event at {at_s:g} s lies outside the scene's {self.seconds:g} s. "
-                    "Move it, or make the scene longer."
-                )
+        turns_s = {"talker change": self.talker_change_s, "double talk": self.double_talk_s}
+        for label, at_s in turns_s.items():
+            if at_s is not None:
+                Event(at_s, label).check_within(self.seconds)
 
     def _talker(self, recording: Signal | None, voice: int, seconds: float) -> Audio:
         if recording is None:

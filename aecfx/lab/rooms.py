@@ -63,15 +63,18 @@ def image_room(
             f"A reverberation time of {t60_s} s is out of the image method's reach in a room of "
             f"{size_m} m. Shorten it, or use a synthetic room."
         )
-    room = acoustics.ShoeBox(
-        size_m, fs=rate_hz, materials=acoustics.Material(absorption), max_order=order
-    )
-    for source in sources_m:
+
+    def from_source(source: Point) -> list[Signal]:  # one at a time: its images fill much memory
+        walls = acoustics.Material(absorption)
+        room = acoustics.ShoeBox(size_m, fs=rate_hz, materials=walls, max_order=order)
         room.add_source(source)
-    room.add_microphone_array(np.transpose(mics_m))
-    room.compute_rir()
-    taps = taps or max(len(path) for paths in room.rir for path in paths)
-    return np.array([[with_taps(path, taps) for path in paths] for paths in room.rir])
+        room.add_microphone_array(np.transpose(mics_m))
+        room.compute_rir()
+        return [paths[0] for paths in room.rir]
+
+    by_mic = list(zip(*map(from_source, sources_m), strict=True))
+    taps = taps or max(len(path) for paths in by_mic for path in paths)
+    return np.array([[with_taps(path, taps) for path in paths] for paths in by_mic])
 
 
 def measured_room(responses: Signal, mics: int = 1) -> Audio:

@@ -14,12 +14,20 @@ from aecfx.lab.signals import Signal, amplitude, at_level, convolve, rms
 from aecfx.processor import Audio
 
 NOMINAL_ECHO_DBFS = -28.0
+LEAST_AFTERMATH_S = 0.05  # of an event, so that there is something to measure
 NOISE_STREAM = 1  # keeps the noise apart from a room or a far end with the same seed
 
 
 class Event(NamedTuple):
     at_s: float
     label: str
+
+    def check_within(self, seconds: float) -> None:
+        if not 0 <= self.at_s <= seconds - LEAST_AFTERMATH_S:
+            raise ParameterError(
+                f"The {self.label} at {self.at_s:g} s lies outside the scene's {seconds:g} s, "
+                "or at its very end. Move it, or make the scene longer."
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,14 +76,14 @@ class Scene:
         limits.checked_channels(self.mics, "microphones")
         if self.near is not None and len(to_planar(self.near, "near end")) not in (1, self.mics):
             raise AudioError(f"Give the near end one channel, or {self.mics}: one a microphone.")
-        if min(self.delay_ms, *(self.delay_jump or (0, 0))) < 0:
-            raise ParameterError("An echo cannot come before its cause. Use a delay of 0 or more.")
-        for at_s, label in self.events:
-            if not 0 <= at_s < self.seconds:
+        for delay_ms in (self.delay_ms, *(self.delay_jump or ())[1:]):
+            if not 0 <= delay_ms < 1000 * self.seconds:
                 raise ParameterError(
-                    f"The {label} at {at_s:g} s lies outside the scene's {self.seconds:g} s. "
-                    "Move it, or make the scene longer."
+                    f"With a delay of {delay_ms:g} ms the echo falls outside the scene. "
+                    "Use 0 or more, and less than the scene's length."
                 )
+        for event in self.events:
+            event.check_within(self.seconds)
 
     @property
     def speakers(self) -> int:

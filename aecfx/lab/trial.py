@@ -9,10 +9,10 @@ import numpy as np
 from aecfx.chain import Chain
 from aecfx.engine.stats import Stats
 from aecfx.engine.stream import Stream
-from aecfx.errors import PluginError
 from aecfx.lab import metrics
 from aecfx.lab.scene import Recording, Scene
 from aecfx.lab.signals import Signal
+from aecfx.offline.tape import raise_faults
 from aecfx.processor import Audio
 
 STEP_HOPS = 10  # the stream is looked at every 100 ms
@@ -76,8 +76,7 @@ def simulate(chain: Chain, scene: Scene, *, probe: Probe | None = None) -> Trial
         began_s = time.process_time()
         clean[block] = stream.cancel(mic[block], reference[block])
         spent_s += time.process_time() - began_s
-        for fault in stream.stats.faults:
-            raise PluginError(f"{fault}. The trial stops, since its figures would mislead.")
+        raise_faults(stream.stats.faults)
         if at + step <= max(frames, step):
             times_s.append((at + step) / rate_hz)
             stats.append(stream.stats)

@@ -58,6 +58,8 @@ def test_a_far_file_sets_the_number_of_loudspeakers():
     [
         ("--talker-change 4", "outside the scene"),
         ("--delay-jump 9 100 --room synthetic", "outside the scene"),
+        ("--double-talk 3.99999", "very end"),
+        ("--seconds 1 --delay-ms 2000 --room synthetic", "echo falls outside"),
         ("--seconds 3600", "Shorten it"),
         ("--rate 100", "outside 8000 to 96000"),
         ("--noise-db nan", "not a number"),

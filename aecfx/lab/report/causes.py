@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from aecfx.chain import Chain
 from aecfx.engine.stats import Stats
 from aecfx.lab.report.evidence import Evidence
-from aecfx.lab.report.markup import FAIR_ERLE_DB, GOOD_ERLE_DB, clock
+from aecfx.lab.report.markup import GOOD_ERLE_DB, clock
 from aecfx.plugin import Canceller
 
 Cause = tuple[str, str]
@@ -14,27 +14,23 @@ NO_ECHO_ERLE_DB = 3.0
 CLIPPED_SHARE = 1e-4
 NOTABLE_DRIFT_PPM, MOST_DRIFT_PPM = 20, 300
 LEARNING_S = 6.0
-MOSTLY = 0.5
 COHERENT = 0.8
 TIMES_NAMED = 5
+UNEXPLAINED = (
+    "No single cause stands out.",
+    "Turn the loudspeakers down if they distort, switch off the device's own voice processing, and "
+    "check that the reference holds every channel that was played. In a reverberant room, "
+    "lengthen the canceller's tail_ms.",
+)
 
 
 def likely_causes(evidence: Evidence, stats: Stats, chain: Chain) -> list[Cause]:
     if fatal := _nothing_to_cancel(evidence, stats, chain):
         return [fatal]
     causes = [*_equipment(evidence, stats), *_changes(evidence)]
-    if stats.mean_erle_db < GOOD_ERLE_DB:
-        causes += _material(evidence)
-    if not causes and stats.mean_erle_db < FAIR_ERLE_DB:
-        return [
-            (
-                "The reference explains only part of the echo.",
-                "Turn the loudspeakers down if they distort, switch off the device's own voice "
-                "processing, and check that the reference holds every channel that was played. "
-                "In a reverberant room, lengthen the canceller's tail_ms.",
-            )
-        ]
-    return causes
+    if stats.mean_erle_db >= GOOD_ERLE_DB:
+        return causes
+    return [*causes, *_material(evidence)] or [UNEXPLAINED]
 
 
 def _nothing_to_cancel(evidence: Evidence, stats: Stats, chain: Chain) -> Cause | None:
@@ -60,7 +56,7 @@ def _nothing_to_cancel(evidence: Evidence, stats: Stats, chain: Chain) -> Cause 
 def _equipment(evidence: Evidence, stats: Stats) -> Iterator[Cause]:
     if (share := evidence.clipped_s / evidence.seconds) > CLIPPED_SHARE:
         yield (
-            f"The microphone clips for {100 * share:.2g}% of the time.",
+            f"The microphone clips for at least {100 * share:.2g}% of the time.",
             "No filter can subtract a clipped echo. Lower the input gain or the playback volume.",
         )
     if abs(stats.drift_ppm) >= NOTABLE_DRIFT_PPM:
@@ -83,7 +79,7 @@ def _changes(evidence: Evidence) -> Iterator[Cause]:
         coherent = (
             f" The loudspeaker channels are much alike (coherence {evidence.coherence:.2f}), so a "
             "change of far-end talker does the same. Playing through a decorrelator, with "
-            "`aecfx live` or `aecfx render`, lessens that."
+            "aecfx live or aecfx render, lessens that."
         )
         yield (
             f"Cancellation falls back {when}.",
@@ -98,9 +94,9 @@ def _material(evidence: Evidence) -> Iterator[Cause]:
             f"The microphone's loud passages are only {headroom_db:.0f} dB over its quiet ones.",
             "Noise is kept, so the level cannot fall much further, even with all the echo gone.",
         )
-    if (share := evidence.near_end_s / evidence.seconds) > MOSTLY:
+    if evidence.mostly_near_end:
         yield (
-            f"The near end seems to talk for {share:.0%} of the time.",
+            f"The near end seems to talk for {evidence.near_end_share:.0%} of the time.",
             "The room is learned, and the figure measured, only while the far end talks alone.",
         )
     if evidence.reference.active_s < LEARNING_S:

@@ -5,6 +5,7 @@ import numpy as np
 from aecfx.lab import metrics
 from aecfx.lab.report.columns import STEPS_A_SECOND, decibels
 from aecfx.lab.report.history import Second
+from aecfx.lab.report.markup import GOOD_ERLE_DB
 from aecfx.lab.scene import Event
 from aecfx.lab.signals import Signal
 
@@ -14,9 +15,10 @@ ACTIVE_RANGE_DB = 25  # under the loud passages, a signal still counts as playin
 AUDIBLE_DBFS = -70
 FLAT_TOP_LEAST = 0.05  # a quiet signal repeats its largest value by quantisation alone
 FLAT_TOP_SHARE_OF_PEAK = 0.999
-COHERENCE_FRAME = 512
+COHERENCE_FRAME, COHERENCE_BELOW_HZ = 512, 2000
 JUMP_MS = 15  # the strongest path of a room moves by less
 SETBACK_DB = 10
+SETTLING_S = 3.0  # of far-end talk, in which the figure itself still swings
 BEST_FADES_DB_A_SECOND = 1.0
 MOST_EVENTS = 30  # that are kept; the rest are only counted
 
@@ -52,23 +54,30 @@ class Evidence:
     def __init__(self, rate_hz: int) -> None:
         self._rate_hz = rate_hz
         self.mic, self.reference = Levels(), Levels()
-        self.seconds = self.near_end_s = self.clipped_s = 0.0
+        self.seconds = self._near_end_s = self.clipped_s = 0.0
         self.events: list[Event] = []
         self.event_counts = {"delay jump": 0, "setback": 0}
         self.delay_ms: float | None = None  # the last that was known
         self._coherence_sum, self._coherence_count = 0.0, 0
         self._best_erle_db = 0.0
-        self._calm_from_s = 0.0
 
     @property
     def coherence(self) -> float:
-        """Of the first two loudspeakers, second by second, over frequency by power."""
+        """Of the first two loudspeakers, second by second, in the band where speech is loud."""
         return self._coherence_sum / max(self._coherence_count, 1)
+
+    @property
+    def near_end_share(self) -> float:
+        return min(self._near_end_s / self.seconds, 1.0)
+
+    @property
+    def mostly_near_end(self) -> bool:
+        return self.near_end_share > 1 / 2
 
     def add(self, second: Second) -> None:
         readings = second.readings
         self.seconds += second.mic.shape[1] / self._rate_hz
-        self.near_end_s += readings.near_end_active.sum() / STEPS_A_SECOND
+        self._near_end_s += readings.near_end_active.sum() / STEPS_A_SECOND
         self.mic.add(readings.mic_power)
         self.reference.add(readings.reference_power)
         self.clipped_s += _flat_tops(second.mic) / self._rate_hz
@@ -80,8 +89,10 @@ class Evidence:
         pair = second.reference[:2]
         playing = decibels(np.mean(pair**2, axis=1)).min() > AUDIBLE_DBFS
         if playing and pair.shape == (2, self._rate_hz):
-            _, coherence = metrics.coherence(pair[0], pair[1], self._rate_hz, frame=COHERENCE_FRAME)
-            self._coherence_sum += coherence[1 : COHERENCE_FRAME // 8].mean()
+            hz, coherence = metrics.coherence(
+                pair[0], pair[1], self._rate_hz, frame=COHERENCE_FRAME
+            )
+            self._coherence_sum += coherence[hz < COHERENCE_BELOW_HZ].mean()
             self._coherence_count += 1
 
     def _follow_delay(self, second: Second) -> None:
@@ -92,8 +103,10 @@ class Evidence:
             self.delay_ms = delay_ms
 
     def _follow_erle(self, second: Second) -> None:
+        if self.reference.active_s < SETTLING_S:
+            return
         erle_db = second.readings.erle_db
-        fallen = np.flatnonzero(erle_db < self._best_erle_db - SETBACK_DB)
+        fallen = np.flatnonzero(erle_db < min(self._best_erle_db - SETBACK_DB, GOOD_ERLE_DB))
         if len(fallen):
             self._note(second.at_s + fallen[0] / STEPS_A_SECOND, "setback")
             self._best_erle_db = 0.0

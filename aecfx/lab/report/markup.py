@@ -63,8 +63,10 @@ def facts(pairs: Iterable[tuple[str, str]]) -> Html:
     return tag("dl", *(tag("div", tag("dt", name), tag("dd", value)) for name, value in pairs))
 
 
-def bullets(items: Iterable[tuple[str, str]]) -> Html:
-    return tag("ul", *(tag("li", tag("strong", lead), " ", rest) for lead, rest in items))
+def findings(title: str, items: Sequence[tuple[str, str]]) -> Html:
+    """A section of (bold lead, rest), or nothing if there are none."""
+    lines = (tag("li", tag("strong", lead), " ", rest) for lead, rest in items)
+    return section(title, "", tag("ul", *lines)) if items else Html()
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Html:

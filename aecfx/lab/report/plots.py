@@ -17,7 +17,9 @@ from aecfx.lab.signals import Signal
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 INK, GREY, GRID = "#1d2530", "#9aa4af", "#e6eaee"
 WIDTH_IN = 10.0
-LEFT_IN, RIGHT_IN, TOP_IN, BOTTOM_IN = 0.7, 0.2, 0.26, 0.48  # fixed, so that time axes line up
+LEFT_IN, RIGHT_IN, TOP_IN, BOTTOM_IN = 0.7, 0.3, 0.26, 0.48  # fixed, so that time axes line up
+LEAST_RANGE = 10  # dB, ms or ppm: keeps a flat curve from looking wild
+ERLE_RANGE_DB = (0, 30)  # always shown, so that a poor result looks poor
 SPECTROGRAM_RANGE_DB = 80
 SHADE_DB = 4  # finer shades only make the page larger
 FREQUENCY_TICKS_KHZ = (0.25, 1, 2, 4, 8, 16, 32)
@@ -51,14 +53,14 @@ def new_axes(height_in: float, y_label: str, width_in: float = WIDTH_IN) -> Any:
     return axes
 
 
-def draw_curves(axes: Any, curves: Sequence[Curve], least_range: float = 0.0) -> None:
-    """The first curve lies on top. `least_range` keeps a flat curve from looking wild."""
+def draw_curves(axes: Any, curves: Sequence[Curve]) -> None:
+    """The first curve lies on top."""
     axes.grid(color=GRID)
     axes.set_axisbelow(True)
     for rank, (x, y, colour) in enumerate(curves):
         axes.plot(x, y, color=colour, linewidth=1.3, zorder=2 + 1 / (1 + rank))
     low, high = axes.get_ylim()
-    spare = max(0, least_range - (high - low)) / 2
+    spare = max(0, LEAST_RANGE - (high - low)) / 2
     axes.set_ylim(low - spare, high + spare)
     axes.ticklabel_format(axis="y", useOffset=False)
 
@@ -86,12 +88,13 @@ def over_time(
     events: Sequence[Event],
     *,
     height_in: float = 2.3,
-    least_range: float = 10.0,
+    covering: Sequence[float] = (),
     shaded: Curve | None = None,
 ) -> Html:
-    """`shaded` runs from 0 to 1, and fills that share of the height."""
+    """The axis includes `covering`. `shaded` runs from 0 to 1, and fills that share of it."""
     axes = new_axes(height_in, y_label)
-    draw_curves(axes, curves, least_range)
+    axes.update_datalim([(0, y) for y in covering])
+    draw_curves(axes, curves)
     if shaded:
         style = {"color": shaded.colour, "linewidth": 0, "step": "mid", "rasterized": True}
         axes.fill_between(shaded.x, shaded.y, transform=axes.get_xaxis_transform(), **style)

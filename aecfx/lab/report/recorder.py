@@ -64,21 +64,18 @@ class Recorder:
             raise AudioError("There is nothing to report on. Pass a recording with audio in it.")
         causes = likely_causes(evidence, stats, chain)
         removed = stats.mean_erle_db >= NO_ECHO_ERLE_DB
-        findings = [*causes, *(("Warning:", warning) for warning in warnings)]
+        amount = f"{stats.mean_erle_db:.0f} dB of" if removed else "Hardly any"
+        unsure = evidence.mostly_near_end or (evidence.delay_ms is None and not removed)
         spectrograms = [("Before: the microphone", history.before), ("After", history.after)]
         return markup.page(
-            f"{stats.mean_erle_db:.0f} dB of echo removed"
-            if removed
-            else "Hardly any echo removed",
-            markup.tone_of(stats.mean_erle_db),
+            f"{amount} echo removed",
+            "neutral" if unsure else markup.tone_of(stats.mean_erle_db),
             [f"From {mic_name}, with the reference {reference_name}."],
-            markup.section(
-                "Likely causes of the echo that is left",
-                "" if findings else "Nothing stands out.",
-                markup.bullets(findings) if findings else "",
-            ),
+            markup.findings("Likely causes of the echo that is left", causes),
+            markup.findings("Warnings", [("", warning) for warning in warnings]),
             self._figures(stats),
             *self._curves(),
+            self._timing(),
             plots.spectrograms(spectrograms, self._rate_hz, evidence.seconds, evidence.events),
             self._players(),
             markup.preset_section([(chain.description, chain)]),
@@ -108,20 +105,14 @@ class Recorder:
             ("reference", readings.reference_power, GREY),
         ]
         levels = [Curve(times_s, decibels(p).clip(LEVELS_DB[0]), colour) for _, p, colour in named]
-        timing = [
-            plots.over_time(label, [Curve(times_s, values)], *axis, height_in=1.8, least_range=20)
-            for label, values in [
-                ("delay (ms)", readings.delay_ms),
-                ("drift (ppm)", readings.drift_ppm),
-            ]
-            if np.isfinite(readings.delay_ms).any()
-        ]
         return [
             markup.section(
                 "Echo removed",
                 "The drop in level over the last 2 s in which the far end talked alone.",
                 markup.legend([("echo removed", COLOURS[0]), ("near end talks", NEAR_END_COLOUR)]),
-                plots.over_time("echo removed (dB)", erle, *axis, shaded=talking),
+                plots.over_time(
+                    "echo removed (dB)", erle, *axis, covering=plots.ERLE_RANGE_DB, shaded=talking
+                ),
             ),
             markup.section(
                 "Levels",
@@ -129,14 +120,22 @@ class Recorder:
                 markup.legend((name, colour) for name, _, colour in named),
                 plots.over_time("level (dBFS)", levels, *axis),
             ),
-            markup.section(
-                "Delay and drift",
-                "Drift is positive when the microphone's clock is the faster one."
-                if timing
-                else "No delay was found, and so no drift.",
-                *timing,
-            ),
         ]
+
+    def _timing(self) -> Html:
+        evidence, readings = self._evidence, self._history.readings
+        if evidence.delay_ms is None:
+            return markup.section("Delay and drift", "No delay was found, and so no drift.")
+        axis = evidence.seconds, [event for event in evidence.events if event.label == "delay jump"]
+        pictures = (
+            plots.over_time(label, [Curve(self._history.times_s, values)], *axis, height_in=1.8)
+            for label, values in {
+                "delay (ms)": readings.delay_ms,
+                "drift (ppm)": readings.drift_ppm,
+            }.items()
+        )
+        note = "Drift is positive when the microphone's clock is the faster one."
+        return markup.section("Delay and drift", note, *pictures)
 
     def _players(self) -> Html:
         parts = []

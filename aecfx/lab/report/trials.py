@@ -30,6 +30,7 @@ def trials_page(results: Sequence[Result], sources: Sequence[tuple[str, str]] = 
         "neutral" if scene.headset else markup.tone_of(best.scores["mean_erle_db"]),
         [_remark(best, scene)],
         _figures(results),
+        markup.findings("Failed", [(each.name, each.error) for each in results if each.error]),
         *_curves(named, scene),
         _spectrograms(named[:MOST_SPECTROGRAMS], scene),
         _players(named, scene),
@@ -66,13 +67,11 @@ def _figures(results: Sequence[Result]) -> Html:
         pairs = [(FIGURES[key].meaning, shown(scores, key)) for key in scores]
         return markup.section("Figures", "", markup.facts(pairs))
     keys = figure_keys(results)
-    failures = [(f"{result.name} failed.", result.error) for result in results if result.error]
     meanings = markup.facts((FIGURES[key].meaning, FIGURES[key].heading) for key in keys)
     return markup.section(
         "Ranking",
         "By the mean echo removed, in dB.",
         markup.table(*ranking_table(results)),
-        markup.bullets(failures) if failures else "",
         markup.tag("details", markup.tag("summary", "What the columns mean"), meanings),
     )
 
@@ -82,7 +81,14 @@ def _curves(named: Named, scene: Scene) -> list[Html]:
     legend = markup.legend((name, colour) for name, _, colour in drawn) if len(named) > 1 else ""
     window_s = max(1.0, scene.seconds / 100)
     erle = [Curve(*trial.erle_curve(window_s), colour) for _, trial, colour in drawn]
-    plot = plots.over_time("echo removed (dB)", erle, scene.seconds, scene.events, height_in=3.2)
+    plot = plots.over_time(
+        "echo removed (dB)",
+        erle,
+        scene.seconds,
+        scene.events,
+        height_in=3.2,
+        covering=plots.ERLE_RANGE_DB,
+    )
     note = (
         f"Over the last {window_s:.2g} s, counted down to the room's noise and no further. "
         "In double talk, harm done to the near-end talker counts as echo that is left."

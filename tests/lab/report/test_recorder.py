@@ -57,7 +57,7 @@ def findings(*stats, chain=None, **signals):
         ([POOR], {"mic": replace(SCENE, noise_db=-10).record().mic}, "over its quiet ones"),
         ([replace(POOR, near_end_active=True)], {}, "talk for 100%"),
         ([POOR], {"mic": MIC[:, : 5 * RATE], "far": SCENE.far[:, : 5 * RATE]}, "plays for only"),
-        ([POOR], {}, "explains only part"),
+        ([POOR], {}, "No single cause"),
     ],
 )
 def test_each_fault_is_named_and_no_other(stats, signals, expected):
