@@ -3,7 +3,7 @@
 import numpy as np
 
 from aecfx import Audio
-from aecfx.dsp import kernel
+from aecfx.dsp.jit import lean_kernel
 from aecfx_plugins.cancellers.vectors import add_scaled, dot
 
 
@@ -41,14 +41,14 @@ class Splitter:
         return low, whole - self._interpolate(low, elapsed, frames), whole
 
 
-@kernel
+@lean_kernel
 def _gather(line: Audio, taps: Audio, first: int, factor: int, low: Audio) -> None:
     for channel in range(len(low)):
         for index in range(low.shape[1]):
             low[channel, index] = dot(line[channel, first + index * factor :], taps)
 
 
-@kernel
+@lean_kernel
 def _spread(low: Audio, taps: Audio, first: int, factor: int, line: Audio) -> None:
     for channel in range(len(low)):
         for index in range(low.shape[1]):

@@ -10,7 +10,7 @@ from aecfx import Audio, Canceller, Capture, CaptureProcessor, Setup
 from aecfx.limits import MAX_TAIL_MS
 from aecfx_plugins.cancellers.checkpoint import Checkpoint
 from aecfx_plugins.cancellers.guard import Guard
-from aecfx_plugins.cancellers.vectors import Floats
+from aecfx_plugins.cancellers.vectors import Floats, aligned_zeros
 
 TailMs = Annotated[
     float, Field(ge=0.125, le=MAX_TAIL_MS, description="The length of echo path that is modelled.")
@@ -59,7 +59,7 @@ class AdaptiveFilter(CaptureProcessor):
     def __init__(self, setup: Setup, taps: int, guard: bool, past_frames: int = 0) -> None:
         self.past_frames = max(taps, past_frames)  # of the reference, kept ahead of each hop
         self._speakers, self._rate_hz = setup.speakers, setup.rate_hz
-        self._weights = np.zeros((setup.channels, taps * setup.speakers), self.precision)
+        self._weights = aligned_zeros(setup.channels, taps * setup.speakers, self.precision)
         self._past = np.zeros(self.past_frames * setup.speakers, self.precision)
         self._guard = Guard(self._weights, setup.rate_hz, guard)
         self._checkpoint = Checkpoint(self._weights, self._guard.watch["leak"])

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aecfx import Audio
-from aecfx.dsp import kernel
+from aecfx.dsp.jit import inline, lean_kernel
 from aecfx_plugins.cancellers.guard import trust
 from aecfx_plugins.cancellers.vectors import Floats, add_scaled, dot
 
@@ -49,7 +49,7 @@ class Predictors(NamedTuple):
         )
 
 
-@kernel
+@lean_kernel
 def fast_rls(
     line: Floats,
     noisy: Floats,
@@ -75,7 +75,7 @@ def fast_rls(
     return sound
 
 
-@kernel
+@inline
 def _advance(state: Predictors, window: Floats) -> bool:
     """Move the gain on by one frame. `window` runs from the frame that leaves x to the newest."""
     forward, backward, inverse, energy, gain, extended, errors, scalars = state
@@ -114,7 +114,7 @@ def _advance(state: Predictors, window: Floats) -> bool:
     return sound
 
 
-@kernel
+@inline
 def _update_symmetric(matrix: Floats, vector: Floats, weight: float, scale: float) -> None:
     """matrix = scale (matrix + weight vvᵀ). Any asymmetry from rounding would grow for ever."""
     for i in range(len(matrix)):
@@ -122,7 +122,7 @@ def _update_symmetric(matrix: Floats, vector: Floats, weight: float, scale: floa
             matrix[i, j] = matrix[j, i] = scale * (matrix[i, j] + weight * vector[i] * vector[j])
 
 
-@kernel
+@inline
 def _copy(target: Floats, source: Floats) -> None:
     """Several times as fast as numba's slice assignment, to compile and to run."""
     for index in range(len(source)):

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aecfx import Audio
-from aecfx.dsp import kernel
+from aecfx.dsp.jit import inline, lean_kernel
 
 # One record for each microphone. Products of error, echo and microphone are smoothed powers.
 WATCH = np.dtype(
@@ -36,7 +36,7 @@ WORSE = 2.0  # an error so much over the microphone's power is not let out
 TINY = 1e-30
 
 
-@kernel
+@inline
 def trust(watch: NDArray[np.void], mic: int, error: float) -> float:
     """The factor on this sample's step: 1 for an error within the limit, falling to 0 above it."""
     own = watch[mic]
@@ -74,7 +74,7 @@ class Guard:
             self._weights *= self._shrink[:, None]
 
 
-@kernel
+@lean_kernel
 def _set_limits(watch: NDArray[np.void], mic: Audio) -> None:
     for index in range(len(mic)):
         power = 0.0
@@ -86,7 +86,7 @@ def _set_limits(watch: NDArray[np.void], mic: Audio) -> None:
         own.limit = MARGIN * own.leak * min(power, own.echo_echo + own.leak * power)
 
 
-@kernel
+@lean_kernel
 def _observe(
     watch: NDArray[np.void],
     mic: Audio,

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from aecfx import Audio, CaptureProcessor, Setup
-from aecfx.dsp import kernel
+from aecfx.dsp.jit import lean_kernel
 from aecfx_plugins.cancellers.base import (
     SILENT_POWER,
     AdaptiveFilter,
@@ -18,7 +18,9 @@ from aecfx_plugins.cancellers.base import (
     weight_count,
 )
 from aecfx_plugins.cancellers.guard import trust
-from aecfx_plugins.cancellers.vectors import Floats, add_scaled, dot
+from aecfx_plugins.cancellers.vectors import Floats, add_scaled, add_scaled_then_dot, dot
+
+ROUNDING = 1e-6  # of a float32 sum: what sliding it from loud to silent can leave behind
 
 Step = Annotated[
     float,
@@ -57,7 +59,7 @@ class NlmsFilter(AdaptiveFilter):
         _nlms(line, mic, self._weights, self._plugin.step, delta, self._guard.watch, echo)
 
 
-@kernel
+@lean_kernel
 def _nlms(
     line: Floats,
     mic: Audio,
@@ -69,16 +71,17 @@ def _nlms(
 ) -> None:
     length, frames = weights.shape[1], mic.shape[1]
     speakers = (len(line) - length) // frames
-    energy = dot(line[:length], line[:length])
-    rounding = 1e-5 * energy  # what sliding the sum from loud to silent can leave behind
-    for frame in range(frames):
-        start = (frame + 1) * speakers
-        x = line[start : start + length]
-        for at in range(start - speakers, start):
-            energy += line[at + length] * line[at + length] - line[at] * line[at]
-        for index in range(len(mic)):
-            echo[index, frame] = dot(weights[index], x)
-            error = np.float64(mic[index, frame] - echo[index, frame])
-            # ĥ += μ e x / (xᵀx + δ)
-            factor = step * trust(watch, index, error) * error / (energy + rounding + delta)
-            add_scaled(weights[index], factor, x)
+    for index in range(len(mic)):
+        h, x, factor = weights[index], line[:length], 0.0
+        energy = dot(x, x)
+        floor = delta + ROUNDING * energy
+        for frame in range(frames):
+            start = (frame + 1) * speakers
+            for at in range(start - speakers, start):
+                energy += line[at + length] * line[at + length] - line[at] * line[at]
+            # ĥ += μ e x / (xᵀx + δ). Each update is made on the way to the next estimate.
+            before, x = x, line[start : start + length]
+            echo[index, frame] = add_scaled_then_dot(h, factor, before, x)
+            error = float(mic[index, frame] - echo[index, frame])
+            factor = step * trust(watch, index, error) * error / (energy + floor)
+        add_scaled(h, factor, x)

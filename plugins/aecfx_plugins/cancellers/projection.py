@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from aecfx import Audio, CaptureProcessor, Setup
-from aecfx.dsp import kernel
+from aecfx.dsp.jit import inline, lean_kernel
 from aecfx_plugins.cancellers.base import (
     SILENT_POWER,
     AdaptiveFilter,
@@ -62,7 +62,7 @@ class _ProjectionFilter(AdaptiveFilter):
         _project(line, mic, lags, delta, self._weights, self._errors, step, watch, scratch, echo)
 
 
-@kernel
+@lean_kernel
 def _lag_products(line: Floats, speakers: int, length: int, lags: Floats) -> None:
     """lags[k, j] = x(k)ᵀx(k − j), up to the line's last frame; each row from the one before."""
     first = len(line) - length - (len(lags) - 1) * speakers
@@ -75,7 +75,7 @@ def _lag_products(line: Floats, speakers: int, length: int, lags: Floats) -> Non
             lags[row, lag] = total
 
 
-@kernel
+@lean_kernel
 def _project(
     line: Floats,
     mic: Audio,
@@ -113,7 +113,7 @@ def _project(
                 add_scaled(h, due[lag], line[at : at + length])
 
 
-@kernel
+@inline
 def _factorise(lags: Floats, row: int, lower: Floats) -> None:
     """Cholesky: lower · lowerᵀ is the matrix whose element (i, j) is x(k − i)ᵀx(k − j)."""
     for i in range(len(lower)):
@@ -124,7 +124,7 @@ def _factorise(lags: Floats, row: int, lower: Floats) -> None:
             lower[i, j] = np.sqrt(rest) if i == j else rest / lower[j, j]
 
 
-@kernel
+@inline
 def _solve(lower: Floats, given: Floats, solution: Floats) -> None:
     for i in range(len(lower)):
         rest = given[i]

@@ -55,7 +55,6 @@ class _Modulator(Processor):
         self.latency = self._stft.latency
         hz = np.fft.rfftfreq(self._stft.length, 1 / setup.rate_hz)
         self._alpha = sample_curve(plugin.alpha, hz)
-        self._alpha[[0, -1]] = 0  # these two bins are real
         pairs, signs = pairs_and_signs(setup.channels)
         self._turn = 2 * pi * plugin.rate_hz * PAIR_RATE_RATIO**pairs * hop / setup.rate_hz
         self._theta = np.where(signs > 0, 0.0, -plugin.phi)
