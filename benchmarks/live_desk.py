@@ -16,6 +16,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from aecfx.live import pulse
 from aecfx.processor import Audio
 
 RATE_HZ = 48_000
@@ -72,11 +73,22 @@ class Desk:
         return process
 
     def pactl(self, *arguments: str) -> str:
-        return subprocess.check_output(["pactl", *arguments], env=self.env, text=True).strip()
+        untranslated = self.env | {"LC_ALL": "C.UTF-8"}
+        return subprocess.check_output(["pactl", *arguments], env=untranslated, text=True).strip()
 
     def add_sink(self, name: str, channels: int, rate_hz: int = RATE_HZ, *more: str) -> str:
         form = f"channels={channels}", f"rate={rate_hz}", "format=float32le", "norewinds=1"
         return self.pactl("load-module", "module-null-sink", f"sink_name={name}", *form, *more)
+
+    def routes(self) -> dict[str, str]:
+        """The device of each of aecfx's streams, by role."""
+        found = {}
+        for devices, streams in (("Source", "source-outputs"), ("Sink", "sink-inputs")):
+            listing = pulse.parse(self.pactl("list", f"{devices.lower()}s"))
+            names = {device.index: device["Name"] for device in listing}
+            for stream in pulse.parse(self.pactl("list", streams)):
+                found[stream[pulse.ROLE]] = names.get(stream[devices], "")
+        return {role: name for role, name in found.items() if role}
 
     def play(self, sink: str, audio: Audio, *more: str) -> "subprocess.Popen[Any]":
         """As a call application does."""

@@ -24,7 +24,7 @@ def status_line(status: "Status") -> str:
             *["CLIPPING"] * status.mic_clipping,
             *["NO REFERENCE"] * status.reference_dead,
             f"mic {status.mic_db:.0f} ref {status.reference_db:.0f} out {status.clean_db:.0f}",
-            f"echo {-status.erle_db:+.0f} dB",
+            f"echo {round(-status.erle_db):+d} dB",
             "no delay yet" if status.delay_ms is None else f"delay {status.delay_ms:.0f} ms",
             f"{round(status.drift_ppm):+d} ppm",
             f"xruns {status.xruns}",

@@ -6,14 +6,18 @@ from queue import SimpleQueue
 import numpy as np
 
 from aecfx.chain import Chain
+from aecfx.engine.guards import energy_of
 from aecfx.engine.stream import Stream
 from aecfx.live.playout import crossfade
 from aecfx.live.wiring import Format
 from aecfx.processor import Audio
 
 FADE_HOPS = 5
-LONGEST_LEARNING_HOPS = 300  # a new canceller runs unheard until it has converged, or for 3 s
-REHEARSAL_DELAYS_S = (0.06, 0.06, 0.06, 0.14, 0.14)  # of a made-up echo, for a second each
+# A new canceller runs unheard until it has converged and leaves little more than the old, or 3 s.
+LONGEST_LEARNING_HOPS = 300
+LITTLE_MORE = 2.0  # in energy
+ENERGY_KEPT = 0.9  # a hop
+REHEARSAL_DELAYS_S = (0.06, 0.06, 0.14)  # of a made-up echo, for a second each
 
 
 class Handover:
@@ -24,16 +28,19 @@ class Handover:
         self.offers: SimpleQueue[Stream] = SimpleQueue()
         self._next: Stream | None = None
         self._hops_run = self._hops_faded = 0
+        self._excess_energy = 0.0
 
     def process(self, step: Callable[[Stream], Audio]) -> Audio:
         """`step` takes one hop through the stream that it is given."""
         while not self._hops_faded and not self.offers.empty():
-            self._next, self._hops_run = self.offers.get(), 0
+            self._next, self._hops_run, self._excess_energy = self.offers.get(), 0, 0.0
         old = step(self.stream)
         if self._next is None:
             return old
         new = step(self._next)
         self._hops_run += 1
+        self._excess_energy *= ENERGY_KEPT
+        self._excess_energy += energy_of(new) - LITTLE_MORE * energy_of(old)
         if not self._hops_faded and not self._ready(self._next, old.shape[1]):
             return old
         self._hops_faded += 1
@@ -46,8 +53,8 @@ class Handover:
         # Twice its latency: by then even the ringing of its own start has come out.
         if (self._hops_run - FADE_HOPS) * hop < 2 * (new.playback_latency + new.capture_latency):
             return False
-        learned = new.stats.converged or not self.stream.stats.converged
-        return learned or self._hops_run > LONGEST_LEARNING_HOPS
+        learned = new.stats.converged and self._excess_energy <= 0
+        return learned or not self.stream.stats.converged or self._hops_run > LONGEST_LEARNING_HOPS
 
 
 def opened(chain: Chain, form: Format) -> Stream:
@@ -65,6 +72,3 @@ def rehearse(chain: Chain, form: Format) -> None:
         played = np.concatenate([played, reference.mean(axis=0)])
         echo = np.pad(played, (round(delay_s * form.rate_hz), 0))[second * 100 * hop :]
         stream.cancel(np.tile(echo[: 100 * hop], (form.mics, 1)), reference)
-    for slip in (hop, -hop):
-        stream.reference_skipped(slip)
-        stream.cancel(np.zeros((form.mics, 100 * hop), np.float32), reference)

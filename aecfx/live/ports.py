@@ -51,7 +51,8 @@ class Port:
         self.finished = False
         self._bus = bus
         self._stream: Any = None
-        through_alsa = device.system in (SERVER, "PortAudio ALSA")
+        to_card = (device.system, device.kind) == ("PortAudio ALSA", "output")
+        through_alsa = to_card or device.system == SERVER  # a card's inputs have no positions
         self._order = (through_alsa and ALSA_SURROUND_ORDER.get(channels)) or slice(None)
 
     def __str__(self) -> str:

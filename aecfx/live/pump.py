@@ -22,8 +22,9 @@ from aecfx.live.wiring import FAR, MIC, OUTPUT, REFERENCE, SPEAKERS, Format
 from aecfx.processor import Audio
 
 IDLE_S = 0.05
-SETTLING_S = 0.3  # devices deliver unevenly as they start
+SETTLING_S = 0.55  # devices start unevenly, and the pairing needs a window after that
 TAIL_S = 0.5  # for the end of the far end to be played, and its echo to come back
+LEAD_SHARE_OF_LATENCY = 0.25  # the microphone rarely waits, and the echo is still well behind
 # A loopback's copy comes no sooner than the echo, so the microphone is held back to stay behind.
 LISTENING_LEAD_S = -0.04
 CLEAN_HOPS, RECORDED_HOPS = 500, 3000  # how far the caller and the disk may fall behind
@@ -52,11 +53,11 @@ class Pump:
         taps = {role: Tap(port.ring, form.rate_hz) for role, port in self.ports.items()}
         self._far = taps.get(FAR)
         # The reference is what the device was really handed, gaps and changes of speed included.
-        self._pairing = (
-            Pairing(taps[MIC], taps[REFERENCE], LISTENING_LEAD_S)
-            if REFERENCE in taps
-            else Pairing(taps[MIC], taps[SPEAKERS], bus.latency_s / 4)
-        )
+        reference, lead_s = SPEAKERS, bus.latency_s * LEAD_SHARE_OF_LATENCY
+        if REFERENCE in taps:
+            reference, lead_s = REFERENCE, LISTENING_LEAD_S
+        self._pairing = Pairing(taps[MIC], taps[reference], lead_s)
+        self._paired_ports = self.ports[MIC], self.ports[reference]
         self._speakers = self._attach(SPEAKERS, steered=self._far is not None)
         self._output = self._attach(OUTPUT, steered=True)
 
@@ -82,7 +83,7 @@ class Pump:
         rate_hz = self._form.rate_hz
         last_frame = None if duration_s is None else round(duration_s * rate_hz)
         while not stopped.is_set() and self._frames != last_frame:
-            self._pairing.steer(perf_counter())
+            self._pairing.steer(perf_counter(), sum(port.xruns for port in self._paired_ports))
             played, captured = self._play_hop(), self._capture_hop(last_frame)
             if last_frame is None and self._playlist.finished:
                 last_frame = self._frames + round((TAIL_S + 3 * self._bus.latency_s) * rate_hz)
@@ -99,6 +100,7 @@ class Pump:
         while any(port.ring.written < settled_s * port.ring.rate_hz for port in ports):
             if stopped.is_set():
                 return
+            self._pairing.steer(perf_counter())
             self._wait()
         for port in ports:
             port.xruns = 0

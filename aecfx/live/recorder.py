@@ -13,7 +13,6 @@ from aecfx.live.wiring import Format
 from aecfx.processor import Audio
 
 NAMES = ("mic.wav", "ref.wav", "clean.wav")
-FLUSH_HOPS = 100
 
 
 class Take(NamedTuple):
@@ -61,15 +60,12 @@ class Recorder:
     def write(self, takes: Iterable[Take]) -> None:
         mic, reference, clean = self._files
         try:
-            for count, take in enumerate(takes):
+            for take in takes:
                 # The latency changes with the preset, so each block is put where it belongs.
                 self._pad(clean, mic.frames - take.latency)
                 clean.write(take.clean[:, clean.frames - mic.frames + take.latency :].T)
                 mic.write(take.mic.T)
                 reference.write(take.reference.T)
-                if not count % FLUSH_HOPS:
-                    for file in self._files:
-                        file.flush()
             self._pad(clean, mic.frames)
         except (AssertionError, OSError, soundfile.SoundFileError):  # soundfile asserts a write
             raise RunError(

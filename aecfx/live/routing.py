@@ -3,24 +3,26 @@
 import logging
 import re
 import subprocess
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from queue import SimpleQueue
-from threading import Thread
+from typing import TextIO
 
 from aecfx.errors import RunError
 from aecfx.live import pulse
 from aecfx.live.catalog import SERVER, SERVER_LISTS
+from aecfx.live.crew import Crew
 from aecfx.live.ports import Bus, Port
 
 _EVENT = re.compile(r"Event '(\w+)' on ([\w-]+) #(\d+)")
 _STREAMS = {"source": "source-output", "sink": "sink-input"}
+_NOWHERE = "4294967295"  # the device of a stream that PipeWire has yet to link
 
 Key = tuple[str, str]  # the server's kind of object, and its index
 
 
 def vanished(port: Port) -> RunError:
     return RunError(
-        f"The {port} has stopped: the device was removed, or the sound server went away. "
+        f"Lost the {port}: the device was removed, or the sound server went away. "
         "Start again when `aecfx devices` lists it."
     )
 
@@ -32,8 +34,8 @@ class RoutingGuard:
     then the stream is put back, or the run ends.
     """
 
-    def __init__(self, ports: Sequence[Port], bus: Bus, fail: Callable[[RunError], None]) -> None:
-        self._bus, self._fail = bus, fail
+    def __init__(self, ports: Sequence[Port], bus: Bus, crew: Crew) -> None:
+        self._bus, self._crew = bus, crew
         self._ports = {port.role: port for port in ports if port.device.system == SERVER}
         self._homes: dict[Key, Port] = {}
         self._streams: set[Key] = set()
@@ -49,8 +51,8 @@ class RoutingGuard:
                     if (port.device.kind, port.device.name) == (kind, entry["Name"]):
                         self._homes[listing[:-1], entry.index] = port
         self._events = pulse.start("subscribe", stderr=subprocess.DEVNULL)
-        for work in (self._listen, self._keep_checking):
-            Thread(target=work, name="aecfx routing", daemon=True).start()
+        self._crew.spawn(self._listen, self._events.stdout)
+        self._crew.spawn(self._keep_checking)
 
     def __exit__(self, *_: object) -> None:
         self._checks.put(False)
@@ -61,29 +63,27 @@ class RoutingGuard:
     def check_soon(self) -> None:
         self._checks.put(True)
 
-    def _listen(self) -> None:
-        assert self._events is not None
-        assert self._events.stdout is not None
-        with self._events.stdout as lines:
+    def _listen(self, lines: TextIO) -> None:
+        with lines:
             for event in filter(None, map(_EVENT.match, lines)):
-                action, key = event[1], (event[2], event[3])
+                action, kind, key = event[1], event[2], (event[2], event[3])
                 if action == "remove" and key in self._homes:
                     self._bus.muted.set()
-                    self._fail(vanished(self._homes[key]))
-                elif action == "change" and key in self._streams:
-                    self._bus.muted.set()
+                    self._crew.fail(vanished(self._homes[key]))
+                elif action == "change" and (key in self._streams or kind == "server"):
+                    # The news of a playing stream is mostly its volume; of the server, a default.
+                    if kind != "sink-input":
+                        self._bus.muted.set()
                     self.check_soon()
-                elif action == "new" and key[0] in _STREAMS.values():
+                elif action == "new" and kind in _STREAMS.values():
                     self.check_soon()  # after an xrun, ours come back under new indices
 
     def _keep_checking(self) -> None:
-        while self._checks.get():
-            try:
-                if not self._put_back() and self._checks.empty():
-                    self._bus.muted.clear()
-            except RunError as error:
-                self._fail(error)
-                return
+        while self._checks.get() and not self._crew.stopped.is_set():
+            if not self._checks.empty():
+                continue  # one look answers them all
+            if not self._put_back() and self._checks.empty():
+                self._bus.muted.clear()
 
     def _put_back(self) -> bool:
         """Move each stray stream home; say whether there was one."""
@@ -94,8 +94,9 @@ class RoutingGuard:
                     continue
                 port = self._ports[entry[pulse.ROLE]]
                 streams.add((stream_kind, entry.index))
-                home = self._homes.get((device_kind, entry[device_kind.title()]))
-                if home is None or home.device != port.device:
+                place = entry[device_kind.title()]
+                home = self._homes.get((device_kind, place))
+                if place != _NOWHERE and (home is None or home.device != port.device):
                     self._bus.muted.set()
                     self._move(stream_kind, entry.index, port)
                     moved = True

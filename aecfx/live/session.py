@@ -1,12 +1,9 @@
 """A chain running on devices."""
 
-import gc
 import logging
-import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
-from threading import Event, Thread
 from time import time_ns
 from typing import Any, Self
 
@@ -18,6 +15,7 @@ from aecfx.arrays import AnyAudio, to_planar
 from aecfx.chain import Chain
 from aecfx.errors import ParameterError
 from aecfx.live import watch
+from aecfx.live.crew import Crew, prompt_threads
 from aecfx.live.handover import rehearse
 from aecfx.live.meters import Status
 from aecfx.live.outbox import Outbox
@@ -32,7 +30,6 @@ from aecfx.processor import Audio
 
 DeviceName = int | str | None
 LOWEST_LATENCY_MS, HIGHEST_LATENCY_MS = 20, 250
-SWITCH_INTERVAL_S = 1e-4
 JOIN_S = 0.5
 
 
@@ -96,7 +93,7 @@ class Session:
         self._duration_s, self._force = duration_s, force
         self._folder = None if record is None else Path(record)
         self._bus, self._playlist = Bus(latency_ms / 1000), Playlist(self._form)
-        self._stopped, self._errors = Event(), list[Exception]()
+        self._crew = Crew()
         self._made_ns = time_ns()
         self._started: Pump | None = None
 
@@ -111,16 +108,11 @@ class Session:
             rehearse(chain, self._form)
             compile_resampler()
             self._started = pump = Pump(chain, self._form, wired, self._playlist, self._bus)
-            stack.enter_context(_prompt_threads())
+            stack.enter_context(prompt_threads())
             self._open_devices(stack)
             if self._folder is not None:
                 self._open_recording(self._folder, stack)
-            stack.callback(self._spawn(self._run).join, JOIN_S)
-            stack.callback(self._spawn(watch.report_trouble, pump, self._stopped).join, JOIN_S)
-            stack.callback(self.stop)
-            self._spawn(watch.watch_devices, pump, self._stopped)
-            if self._far is not None:
-                self._spawn(self._playlist.feed, self._far, self._stopped)
+            self._start_threads(stack)
             while not pump.running.wait(watch.TICK_S) and not self.wait(0):
                 pass
             self._opened = stack.pop_all()
@@ -129,12 +121,12 @@ class Session:
     def __exit__(self, *raised: Any) -> None:
         self._opened.__exit__(*raised)
         if raised[0] is None:
-            self._raise_failure()
+            self._crew.raise_failure()
 
     def __iter__(self) -> Iterator[Audio]:
         """Blocks of 10 ms, (mic_channels, frames) float32, until the run ends."""
         yield from self._pump.clean
-        self._raise_failure()
+        self._crew.raise_failure()
 
     @property
     def status(self) -> Status:
@@ -160,17 +152,17 @@ class Session:
         def reload() -> None:
             self.change(load() if load else aecfx.load(path))
 
-        self._spawn(watch.watch_preset, Path(path), self._made_ns, reload, self._stopped)
+        self._crew.spawn(watch.watch_preset, Path(path), self._made_ns, reload, self._crew.stopped)
 
     def wait(self, timeout_s: float | None = None) -> bool:
         """Wait for the run to end, and say whether it has. Raise what ended it, if it failed."""
-        ended = self._stopped.wait(timeout_s)
-        self._raise_failure()
+        ended = self._crew.stopped.wait(timeout_s)
+        self._crew.raise_failure()
         return ended
 
     def stop(self) -> None:
         """End the run, from any thread."""
-        self._stopped.set()
+        self._crew.stopped.set()
 
     @property
     def _pump(self) -> Pump:
@@ -190,7 +182,7 @@ class Session:
     def _open_devices(self, stack: ExitStack) -> None:
         ports = list(self._pump.ports.values())
         stack.callback(close_all, ports)
-        guard = RoutingGuard(ports, self._bus, self._fail)
+        guard = RoutingGuard(ports, self._bus, self._crew)
         stack.enter_context(guard)
         silence_alsa()
         for port in ports:
@@ -201,51 +193,19 @@ class Session:
         recorder = Recorder(folder, self._form)
         self._pump.takes = takes = Outbox[Take](RECORDED_HOPS)
         stack.callback(recorder.close)
-        stack.callback(self._spawn(recorder.write, takes).join)
+        stack.callback(self._crew.spawn(recorder.write, takes).join)
         stack.callback(takes.close)
 
-    def _run(self) -> None:
-        try:
-            self._pump.run(self._stopped, self._duration_s)
-        except Exception as error:
-            self._fail(error)
-        self.stop()
-        self._pump.clean.close()
+    def _start_threads(self, stack: ExitStack) -> None:
+        crew, pump, stopped = self._crew, self._pump, self._crew.stopped
 
-    def _spawn(self, work: Callable[..., None], *arguments: Any) -> Thread:
-        """Start a thread whose failure ends the run."""
+        def end() -> None:
+            stopped.set()
+            pump.clean.close()
 
-        def guarded() -> None:
-            try:
-                work(*arguments)
-            except Exception as error:
-                self._fail(error)
-
-        thread = Thread(target=guarded, name=f"aecfx {work.__name__}", daemon=True)
-        thread.start()
-        return thread
-
-    def _fail(self, error: Exception) -> None:
-        self._errors.append(error)
-        self.stop()
-
-    def _raise_failure(self) -> None:
-        if self._errors:
-            raise self._errors[0]
-
-
-@contextmanager
-def _prompt_threads() -> Iterator[None]:
-    """Keep the interpreter from holding up the audio.
-
-    A busy Python thread keeps the lock for 5 ms each time that a kernel gives it up, and a full
-    collection of what numba has loaded stops every thread for longer than a device's buffer.
-    """
-    interval_s = sys.getswitchinterval()
-    sys.setswitchinterval(SWITCH_INTERVAL_S)
-    gc.freeze()
-    try:
-        yield
-    finally:
-        gc.unfreeze()
-        sys.setswitchinterval(interval_s)
+        stack.callback(crew.spawn(pump.run, stopped, self._duration_s, then=end).join, JOIN_S)
+        stack.callback(crew.spawn(watch.report_trouble, pump, stopped).join, JOIN_S)
+        stack.callback(stopped.set)
+        crew.spawn(watch.watch_devices, pump, stopped)
+        if self._far is not None:
+            crew.spawn(self._playlist.feed, self._far, stopped)

@@ -10,6 +10,7 @@ SPEAKER, FEED, MICROPHONE = "aecfx_speaker", "aecfx_feed", "aecfx_mic"
 SUSPECT_ANSWER_S = 0.4  # after a failure: a server that has hung must not hold up the exit
 # The channels of a file, in their order. The server's own default for more than two is another.
 CHANNEL_MAPS = {
+    4: "front-left,front-right,rear-left,rear-right",
     6: "front-left,front-right,front-center,lfe,rear-left,rear-right",
     8: "front-left,front-right,front-center,lfe,rear-left,rear-right,side-left,side-right",
 }
@@ -33,7 +34,7 @@ def virtual_devices(rate_hz: int, speakers: int, mics: int) -> Iterator[None]:
             _null_sink(FEED, "aecfx-internal", rate_hz, mics),
             # Call applications hide monitors, so this one is dressed as a source.
             f"module-remap-source source_name={MICROPHONE} master={FEED}.monitor "
-            "source_properties=device.description=aecfx",
+            f"source_properties=device.description=aecfx channels={mics}",
         ):
             pulse.pactl("load-module", *module.split())
         yield

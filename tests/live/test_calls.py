@@ -87,8 +87,7 @@ def test_a_call_application_uses_the_virtual_devices(desk, far):
     # As a desktop's sound settings do; the server then moves every stream, aecfx's too.
     desk.pactl("set-default-sink", "aecfx_speaker")
     desk.pactl("set-default-source", "aecfx_mic")
-    for role in ("loudspeakers", "microphone"):
-        run.wait_for(f"moved the {role}", 10)
+    wait_until(lambda: {"mic", "speakers"} <= set(desk.routes().values()), "the way back", 10)
     room, call = Probe(desk, "mic"), Probe(desk, "aecfx_mic")
     desk.play("aecfx_speaker", far)
     span_s = monotonic() + 3, monotonic() + 7
@@ -153,7 +152,7 @@ def test_python_gets_clean_blocks_and_can_interrupt_what_it_plays(desk):
     output, _ = desk.start(sys.executable, "-c", AGENT, stdout=PIPE).communicate(timeout=120)
     levels, dropped, seconds = json.loads(output)
     assert (len(levels), seconds) == (300, 3)
-    assert 17 * 16_000 < dropped < 19 * 16_000
+    assert dropped / 16_000 == pytest.approx(19, abs=1)
     assert np.median(levels[60:110]) > 100 * np.median(levels[250:])
 
 

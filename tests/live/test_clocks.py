@@ -27,14 +27,14 @@ def callbacks(seconds, drift_ppm, stall=(0, 0), late_s=0.008):
     return heapq.merge(*devices)
 
 
-def paired(events):
+def paired(events, xrun_s=np.inf):
     """For each hop: the time, its first frame in each signal, the slip told, the backlog."""
     rings = [Ring(1, RATE_HZ), Ring(1, RATE_HZ)]
     mic = Tap(rings[0], RATE_HZ)
     pairing, rows = Pairing(mic, Tap(rings[1], RATE_HZ), lead_s=0.015), []
     for time, device, frame in events:
         rings[device].write(np.arange(frame, frame + HOP)[None])
-        pairing.steer(time)
+        pairing.steer(time, xruns=int(time >= xrun_s))
         while taken := pairing.take(HOP):
             rows.append((time, taken[0][0, 0], taken[1][0, 0], taken[2], mic.available))
     return np.array(rows)[100:].T
@@ -55,6 +55,15 @@ def test_a_device_that_is_late_and_catches_up_moves_nothing():
     _, mic, reference, slips, _ = paired(callbacks(10, 0, stall=(5, 5.15)))
     assert not slips.any()
     assert len(set(reference - mic)) == 1
+
+
+def test_the_gap_of_an_xrun_is_undone_without_a_word_to_the_aligner():
+    # Device 1 loses 230 ms, and numbers its frames by when they are heard.
+    events = [event for event in callbacks(10, 0) if not (event[1] and 5 < event[0] < 5.23)]
+    times, mic, reference, slips, backlog = paired(events, xrun_s=5.23)
+    assert not slips.any()
+    assert set((reference - mic)[times > 5.6]) == set((reference - mic)[times < 5])
+    assert backlog[times > 5.6].max() <= HOP
 
 
 def test_a_backlog_is_dropped_from_both_signals_alike():

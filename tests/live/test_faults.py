@@ -7,7 +7,7 @@ from time import monotonic, sleep
 import numpy as np
 import pytest
 import soundfile
-from live_desk import RATE_HZ, Probe, Run
+from live_desk import RATE_HZ, Probe, Run, wait_until
 
 from aecfx import lab
 from aecfx.files import read_audio
@@ -63,7 +63,7 @@ def test_a_vanished_device_ends_the_run_within_3_s(desk, bare, tmp_path, fault):
     run = Run(desk, "--virtual", "--preset", bare, "--record", tmp_path, "-o", out)
     # The server's next choice for a microphone would be the loudspeakers' own signal.
     desk.pactl("set-default-source", "speakers.monitor")
-    run.wait_for("moved the microphone", 10)
+    wait_until(lambda: desk.routes().get("microphone") == "mic", "the way back", 10)
     desk.play("aecfx_speaker", np.tile(np.float32([0.5, -0.5]).repeat(100), (2, 1200)))
     sleep(1)
     if fault == "removed microphone":
