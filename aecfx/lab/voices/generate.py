@@ -16,7 +16,7 @@ PAUSES_S = (0.25, 0.45, 0.2, 0.35)  # after each phrase
 VOICES = [
     ("en-us", 35, 165, "Good morning, everyone.|The shipment left the harbour just after six,"
      "|so it should reach you by Thursday.|Please check the boxes."),
-    ("en-gb+f3", 60, 170, "Thanks, that sounds fine.|We measured the kitchen again,"
+    ("en+f3", 45, 170, "Thanks, that sounds fine.|We measured the kitchen again,"
      "|and the shelves are five inches too long.|Could you fetch a sharper saw?"),
     ("en-gb-scotland+m3", 55, 160, "Sorry to jump in.|I have a question about the budget."
      "|Who pays for the extra journey?|Nobody has told us yet."),
