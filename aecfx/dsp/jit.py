@@ -8,11 +8,9 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-import numpy as np
 from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Scalars = Any  # a numpy record
 
 # Everything of fast maths but the promise of finite numbers, which would hide a NaN from isfinite.
 FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
@@ -51,12 +49,6 @@ def bind(compiled: Function, *example: Any) -> Function:
     """
     signature = tuple(numba.typeof(argument) for argument in example)
     return cast(Function, cast(Any, compiled).compile(signature))
-
-
-def scalars(**initial: float | bool) -> Scalars:
-    """Named numbers that a kernel can change in place."""
-    fields = np.dtype([(name, type(value)) for name, value in initial.items()], align=True)
-    return np.rec.array([tuple(initial.values())], dtype=fields)[0]
 
 
 def _compiled(function: Function, **extra: Any) -> Function:

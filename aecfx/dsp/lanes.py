@@ -223,6 +223,11 @@ def load(row: Rows, first_bin: int) -> Lanes:
     raise TypeError("lanes exist only inside kernels")
 
 
+def spread(row: Rows, index: int) -> Lanes:
+    """One element of a real or a complex row, in every lane."""
+    raise TypeError("lanes exist only inside kernels")
+
+
 def store(row: Rows, first_bin: int, value: Lanes) -> None:
     raise TypeError("lanes exist only inside kernels")
 
@@ -232,6 +237,7 @@ def _is_row(kind: Any) -> bool:
 
 
 type_callable(load)(lambda _: lambda row, at: _LanesType(row.ndim) if _is_row(row) else None)
+type_callable(spread)(lambda _: lambda row, at: _LanesType(row.ndim) if _is_row(row) else None)
 type_callable(store)(
     lambda _: (
         lambda row, at, value: (
@@ -254,6 +260,15 @@ def _addresses(context: Any, builder: Any, signature: Any, values: Any) -> list[
 def _lower_load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     addresses = _addresses(context, builder, signature, values)
     return cgutils.pack_array(builder, [builder.load(at, align=4) for at in addresses])
+
+
+@lower_builtin(spread, types.Array, types.Integer)
+def _lower_spread(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    parts = []
+    for at in _addresses(context, builder, signature, values):
+        number = builder.load(builder.bitcast(at, ir.FloatType().as_pointer()))
+        parts += _unpack(context, builder, types.float32, number)
+    return cgutils.pack_array(builder, [part.value for part in parts])
 
 
 @lower_builtin(store, types.Array, types.Integer, _LanesType)

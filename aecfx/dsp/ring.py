@@ -29,6 +29,12 @@ def copy(source: Samples, target: Samples) -> None:
         target[index] = source[index]
 
 
+@inline
+def clear(target: Samples) -> None:
+    for index in range(len(target)):
+        target[index] = 0.0
+
+
 @lean_kernel
 def push(ring: Ring, hop: Audio) -> None:
     capacity, at = ring.samples.shape[1] // 2, ring.written[0]

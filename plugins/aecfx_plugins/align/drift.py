@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aecfx.dsp.jit import Scalars, lean_kernel, scalars
+from aecfx.dsp.jit import lean_kernel
 from aecfx.dsp.lanes import WIDTH, Rows, conj, imag, load, power, real, rows, store, total
+from aecfx.dsp.scalars import Scalars
 
 BINS = 80
 BIN_RAD_PER_US = 2 * np.pi * 50e-6  # bins are 50 Hz apart
@@ -19,6 +20,7 @@ BEST_ERLE = 1e-3  # no bin is trusted past 30 dB
 CAUTION = 10.0  # neighbouring bins and hops repeat each other, so the variance is this much larger
 ABSORBED_A_HOP = 0.015  # of an offset, by the canceller's own adaptation
 PRIOR_PPM = 100.0
+COARSE_PPM = 30.0  # how far off a coarse estimate may be
 WANDER_PPM = 0.1  # a hop
 JITTER_US = 0.05  # a hop
 LARGEST_SURPRISE = 3.0  # standard deviations: a changed path is not a timing error
@@ -37,7 +39,7 @@ class Drift(NamedTuple):
 def new_drift() -> Drift:
     omega = rows(BINS)
     omega[:] = BIN_RAD_PER_US * np.arange(BINS)
-    now = scalars(
+    now = Scalars(
         offset_us=0.0,
         ppm=0.0,
         offset_variance=0.0,
@@ -46,6 +48,12 @@ def new_drift() -> Drift:
         engaged=False,
     )
     return Drift(omega, rows(BINS), now)
+
+
+def start_at(drift: Drift, ppm: float) -> None:
+    now = drift.now
+    now.ppm, now.ppm_variance, now.engaged = ppm, COARSE_PPM**2, True
+    now.offset_us = now.covariance = 0.0
 
 
 @lean_kernel

@@ -6,11 +6,11 @@ import numpy as np
 
 from aecfx import Audio
 from aecfx.dsp import ring
-from aecfx.dsp.fft import Fft, forward, new_fft
+from aecfx.dsp.fourier import Fourier, forward, new_fourier
 from aecfx.dsp.jit import inline, lean_kernel
-from aecfx.dsp.lanes import Rows
+from aecfx.dsp.lanes import Rows, rows
 from aecfx_plugins.align.drift import Drift, new_drift, track
-from aecfx_plugins.align.search import Search, accumulate, new_search
+from aecfx_plugins.align.search import BINS, Search, accumulate, new_search
 
 REFERENCE, MIC, ERROR, ECHO = range(4)
 NEXT_CHANNEL_GAIN = 0.7  # unequal, so that channels in opposite phase do not cancel in the mix
@@ -22,13 +22,16 @@ class Ears(NamedTuple):
     drift: Drift
     mixes: Audio  # the latest hop of the four signals, each mixed to one channel
     window: Rows
-    fft: Fft
+    spectra: Rows
+    fourier: Fourier
 
 
 def new_ears(speakers: int, hop: int, lags: int, past_frames: int) -> Ears:
     window = np.sin(np.pi * (np.arange(2 * hop) + 0.5) / (2 * hop)).astype(np.float32) ** 2
     past, mixes = ring.new_ring(speakers, hop, past_frames), np.zeros((4, hop), np.float32)
-    return Ears(past, new_search(lags), new_drift(), mixes, window, new_fft(4, 2 * hop))
+    return Ears(
+        past, new_search(lags), new_drift(), mixes, window, rows(4, 2, BINS), new_fourier(2 * hop)
+    )
 
 
 @lean_kernel
@@ -36,9 +39,9 @@ def listen(ears: Ears, reference: Audio, mic: Audio, error: Audio, echo: Audio) 
     """Take in one hop; return the microseconds by which drift lengthens the delay."""
     ring.push(ears.past, reference)
     for row, audio in enumerate((reference, mic, error, echo)):
-        _frame(audio, ears.mixes[row], ears.window, ears.fft.frames[row])
-    forward(ears.fft)
-    spectra = ears.fft.spectra
+        _frame(audio, ears.mixes[row], ears.window, ears.fourier.frame)
+        forward(ears.fourier, ears.spectra[row])
+    spectra = ears.spectra
     accumulate(ears.search, spectra[REFERENCE], spectra[MIC])
     return track(ears.drift, spectra[ERROR], spectra[ECHO])
 

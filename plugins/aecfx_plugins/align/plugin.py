@@ -10,14 +10,17 @@ from aecfx import Audio, Capture, CapturePlugin, CaptureProcessor, Setup
 from aecfx.dsp import ring
 from aecfx.dsp.jit import bind
 from aecfx_plugins.align import resampler
+from aecfx_plugins.align.drift import start_at
 from aecfx_plugins.align.listen import listen, new_ears
 from aecfx_plugins.align.lock import Lock
+from aecfx_plugins.align.rotation import STRETCH_HOPS, Rotation
 from aecfx_plugins.align.search import best_lag
 
 LOOK_EVERY_HOPS = 4
 LEAD_HOPS = 1.2  # of the reference over the strongest arrival, for what comes before that
 LEAST_LEAD_HOPS, MOST_LEAD_HOPS = 0.3, 3.0  # in between, the canceller copes without a move
 SLID_HOPS = 0.3  # a smaller change since the last look is drift, a larger one a jump
+ROTATION_HOPS = 1500
 EXTRA_LAGS = 8  # past the longest delay, for the room's first reflections
 DRIFT_ROOM_S = 3.0  # the delay can grow by so much past the longest that is searched
 
@@ -53,7 +56,8 @@ class _Processor(CaptureProcessor):
         lags = ceil(plugin.max_delay_ms * setup.rate_hz / 1000 / hop) + EXTRA_LAGS
         self._ears = ears = new_ears(setup.speakers, hop, lags, self._longest_frames + 2 * hop)
         self._lock = Lock()
-        self._hops = 0
+        self._rotation: Rotation | None = None
+        self._rotation_hops = self._hops = 0
         self._held_frames = 0.0  # the delay given to the reference
         self._lead_frames: float | None = None  # from there to the echo's strongest arrival
         self._table, self._ramp = resampler.sinc_table(), resampler.new_ramp(hop)
@@ -66,7 +70,7 @@ class _Processor(CaptureProcessor):
     def process(self, capture: Capture) -> None:
         findings, ears = capture.findings, self._ears
         if capture.skipped_frames:
-            self._follow_skip(capture.skipped_frames)
+            self._follow_skip(capture.skipped_frames, capture.skipped_reference)
         cancelled = findings.cancelled
         if cancelled is None or cancelled[0].shape[1] != self._hop:
             cancelled = self._nothing_cancelled
@@ -86,7 +90,17 @@ class _Processor(CaptureProcessor):
         lag_hops, contrast, sharpness = self._best_lag(self._ears.search)
         if self._lock.confirms(lag_hops, contrast, sharpness):
             self._settle(capture, max(lag_hops, 0.0) * self._hop)
+        if self._rotation and self._hops % STRETCH_HOPS == 0:
+            self._start_drift(self._rotation)
         self._report(capture)
+
+    def _start_drift(self, rotation: Rotation) -> None:
+        ppm, drift = rotation.drift_ppm(self._ears.search), self._ears.drift
+        if ppm is not None and abs(ppm - drift.now.ppm * drift.now.engaged) > 0.3 * abs(ppm):
+            start_at(drift, ppm)
+        self._rotation_hops += STRETCH_HOPS
+        if self._rotation_hops > ROTATION_HOPS:
+            self._rotation = None
 
     def _settle(self, capture: Capture, delay_frames: float) -> None:
         """Move the reference if the echo has left its place in the canceller's tail."""
@@ -98,6 +112,7 @@ class _Processor(CaptureProcessor):
                 jumped = known_lead is not None and abs(lead - known_lead) > SLID_HOPS * hop
                 capture.realigned, capture.path_shift = True, 0 if jumped else -move
                 self._held_frames += move
+                self._rotation, self._rotation_hops = Rotation(round(delay_frames / hop)), 0
         self._lead_frames = delay_frames - self._held_frames
 
     def _report(self, capture: Capture) -> None:
@@ -106,16 +121,18 @@ class _Processor(CaptureProcessor):
         if self._lead_frames is not None:
             findings.delay_frames = self._held_frames + self._lead_frames
             drift = self._ears.drift.now
-            findings.drift_ppm = float(drift["ppm"]) if drift["engaged"] else 0.0
+            findings.drift_ppm = float(drift.ppm) if drift.engaged else 0.0
         findings.echo_present = self._lead_frames is not None
 
-    def _follow_skip(self, frames: int) -> None:
+    def _follow_skip(self, frames: int, skipped: Audio | None) -> None:
         """Put the past in step with a reference that has skipped ahead, or stepped back."""
         past = ring.history(self._ears.past)
         moved = np.zeros_like(past)
         kept = max(past.shape[1] - abs(frames), 0)
         target, source = max(-frames, 0), max(frames, 0)
         moved[:, target : target + kept] = past[:, source : source + kept]
+        if skipped is not None and kept:
+            moved[:, kept:] = skipped
         ring.overwrite(self._ears.past, moved)
         if self._lead_frames is not None:
             self._held_frames = min(max(self._held_frames + frames, 0.0), self._longest_frames)

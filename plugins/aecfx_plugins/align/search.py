@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aecfx.dsp.fft import Fft, inverse, new_fft
-from aecfx.dsp.jit import Scalars, inline, lean_kernel, scalars
+from aecfx.dsp.fourier import Fourier, inverse, new_fourier
+from aecfx.dsp.jit import inline, lean_kernel
 from aecfx.dsp.lanes import WIDTH, Rows, conj, load, power, real, rows, sqrt, store, total
+from aecfx.dsp.scalars import Scalars
 
 BINS = 80  # up to 4 kHz, which every rate has
 LOWEST_BIN = 3  # under 150 Hz there is rumble, and little from a small loudspeaker
@@ -25,7 +26,7 @@ class Search(NamedTuple):
     cross: Rows  # (lags, 2, bins)
     scores: Rows
     band: Rows
-    fft: Fft
+    fourier: Fourier
     now: Scalars
 
 
@@ -34,7 +35,7 @@ def new_search(lags: int) -> Search:
     band[LOWEST_BIN:] = 1
     spectra = rows(lags, 2, BINS), rows(2, BINS), rows(2, BINS), rows(lags, 2, BINS)
     scores = np.zeros(lags, np.float32)
-    return Search(*spectra, scores, band, new_fft(1, FINE_SIZE), scalars(newest=0))
+    return Search(*spectra, scores, band, new_fourier(FINE_SIZE), Scalars(newest=0))
 
 
 @lean_kernel
@@ -64,10 +65,8 @@ def best_lag(search: Search) -> tuple[float, float, float]:
             best = lag
 
     # A true delay also lines the bins' phases up, which makes one peak of their transform.
-    for k in range(0, BINS, WIDTH):
-        store(search.fft.spectra[0], k, load(search.cross[best], k))
-    inverse(search.fft)
-    correlation, peak, spread = search.fft.frames[0], 0, TINY
+    inverse(search.fourier, search.cross[best])
+    correlation, peak, spread = search.fourier.frame, 0, TINY
     for n in range(FINE_SIZE):
         spread += correlation[n] ** 2 / FINE_SIZE
         if abs(correlation[n]) > abs(correlation[peak]):

@@ -1,44 +1,74 @@
 """How much louder the echo is than the reference. It scales the prior, so levels do not matter."""
 
-from aecfx.dsp.jit import Scalars, inline, scalars
+from typing import NamedTuple
+
+import numpy as np
+
+from aecfx.dsp.jit import inline, lean_kernel
+from aecfx.dsp.lanes import WIDTH, Rows, load, maximum, power, real, rows, store, total
+from aecfx.dsp.scalars import Scalars
+from aecfx_plugins.kalman.spectra import TINY_POWER, Spectra
 
 MEMORY_HOPS = 200.0  # of the reference at its loudest
 YOUNG_HOPS = 50.0  # so long, the prior follows the estimate
-NEW_SOURCE_RISE = 100.0  # 15 dB over any earlier reference: that was only its noise
+NEW_SOURCE_RISE = 100.0  # 20 dB over the reference so far: that was only its noise
+SOURCE_FOLLOWS = 0.02  # a hop
 PEAK_KEPT = 0.9995  # a hop
+BAND_RANGE = 30.0  # a band's coupling is at most this factor under that of all bands
+LARGEST_BAND = 1000.0  # and this factor over it
 LARGEST_COUPLING = 1e6
-TINY = 1e-30
+PRIOR_SCALE = 0.7  # the paths' prior variance, as a multiple of the coupling
+TINY = 1e-100
 
 
-def new_coupling() -> Scalars:
-    return scalars(
-        gain=0.0, granted=0.0, cross=0.0, square=TINY, peak=TINY, heard_hops=0.0, start_power=TINY
-    )
+class Coupling(NamedTuple):
+    gain: Rows  # the same for the bins of a band, which is one set of lanes: 800 Hz
+    added_prior: Rows  # for this hop
+    sums: np.ndarray  # for each band: Σ mic·reference, and Σ reference²
+    now: Scalars
+
+
+def new_coupling(hop: int) -> Coupling:
+    gain, now = rows(hop + 1), Scalars(peak=TINY, source_power=TINY, heard_hops=0.0)
+    return Coupling(gain, rows(hop + 1), np.zeros((len(gain) // WIDTH, 2)), now)
 
 
 @inline
-def starts_over(coupling: Scalars, reference_power: float) -> bool:
+def is_new_source(coupling: Coupling, reference_power: float) -> bool:
     """Whether all that was learned so far came from a much fainter reference."""
-    if reference_power < NEW_SOURCE_RISE * coupling.start_power:
-        return False
-    coupling.heard_hops = coupling.granted = 0.0
-    coupling.start_power = reference_power
-    return True
+    now = coupling.now
+    is_new = reference_power > NEW_SOURCE_RISE * now.source_power
+    now.peak = max(PEAK_KEPT * now.peak, reference_power)
+    now.source_power += (1.0 if is_new else SOURCE_FOLLOWS) * max(now.peak - now.source_power, 0.0)
+    return is_new
 
 
 @inline
-def follow(coupling: Scalars, mic_power: float, reference_power: float) -> float:
-    """Regress the microphone's power on the reference's; return the prior variance to add."""
-    coupling.start_power += (max(coupling.peak, coupling.start_power) - coupling.start_power) * 0.02
-    coupling.peak = max(PEAK_KEPT * coupling.peak, reference_power)
-    loudness = reference_power / coupling.peak
+def start_over(coupling: Coupling) -> None:
+    coupling.now.heard_hops = 0.0
+    for k in range(0, len(coupling.gain), WIDTH):
+        store(coupling.gain, k, real(0.0))
+
+
+@lean_kernel
+def follow(coupling: Coupling, mic: Rows, spectra: Spectra) -> None:
+    """Regress the power of the microphone's spectrum on the reference's."""
+    now, sums = coupling.now, coupling.sums
+    loudness = spectra.now.power / now.peak
     kept = 1 - loudness / MEMORY_HOPS
-    coupling.cross = kept * coupling.cross + mic_power * reference_power + TINY
-    coupling.square = kept * coupling.square + reference_power**2
-    coupling.gain = min(coupling.cross / coupling.square, LARGEST_COUPLING)
-    coupling.heard_hops += loudness**0.5
-    if coupling.heard_hops > YOUNG_HOPS:
-        return 0.0
-    added = max(coupling.gain - coupling.granted, 0.0)
-    coupling.granted = coupling.gain
-    return added
+    now.heard_hops += loudness**0.5
+    all_cross = all_square = TINY
+    for band in range(len(sums)):
+        played = float(total(load(spectra.envelope, band * WIDTH)))
+        heard = 2.0 * total(power(load(mic, band * WIDTH)) + TINY_POWER)  # it fills half its frame
+        sums[band, 0] = kept * sums[band, 0] + heard * played
+        sums[band, 1] = kept * sums[band, 1] + played * played
+        all_cross += sums[band, 0]
+        all_square += sums[band, 1]
+    overall = min(all_cross / all_square, LARGEST_COUPLING)
+    scale = PRIOR_SCALE if now.heard_hops < YOUNG_HOPS else 0.0
+    for band in range(len(sums)):
+        k = band * WIDTH
+        gain = min(max(sums[band, 0] / sums[band, 1], overall / BAND_RANGE), LARGEST_BAND * overall)
+        store(coupling.added_prior, k, scale * maximum(gain - load(coupling.gain, k), 0.0))
+        store(coupling.gain, k, real(gain))

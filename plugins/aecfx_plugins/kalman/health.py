@@ -1,6 +1,7 @@
 """Whether the filter's estimate is worth subtracting, judged by the energy that it removes."""
 
-from aecfx.dsp.jit import Scalars, inline, scalars
+from aecfx.dsp.jit import inline
+from aecfx.dsp.scalars import Scalars
 
 FAST_KEPT = 0.8  # a hop: 50 ms
 SLOW_KEPT = 0.99  # 1 s
@@ -14,7 +15,7 @@ TINY = 1e-18
 
 
 def new_health() -> Scalars:
-    return scalars(
+    return Scalars(
         mic=TINY,
         error=TINY,
         echo=TINY,

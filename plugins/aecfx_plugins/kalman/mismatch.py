@@ -7,15 +7,16 @@ gradient and earlier ones, with a gap between them that outlasts a pitch pulse o
 
 from typing import NamedTuple
 
-from aecfx.dsp.jit import Scalars, lean_kernel, scalars
+from aecfx.dsp.jit import lean_kernel
 from aecfx.dsp.lanes import WIDTH, Rows, conj, load, power, real, rows, sqrt, store, total
+from aecfx.dsp.scalars import Scalars
 from aecfx_plugins.kalman.spectra import Spectra, at_partition
 
 WATCHED_PARTITIONS = 4  # around the strongest
 WATCHED_BINS = 80  # up to 4 kHz
 BLOCK_HOPS = 4
 EARLIER_KEPT = 0.75  # a block
-MEASURE_KEPT = 0.5  # a block
+MEASURE_KEPT = 0.75  # a block
 TINY = 1e-12
 
 
@@ -28,7 +29,7 @@ class Mismatch(NamedTuple):
 
 def new_mismatch(speakers: int, partitions: int, hop: int) -> Mismatch:
     shape = (min(WATCHED_PARTITIONS, partitions), speakers, 2, min(WATCHED_BINS, hop))
-    return Mismatch(rows(*shape), rows(*shape), rows(*shape), scalars(hops=0, correlation=0.0))
+    return Mismatch(rows(*shape), rows(*shape), rows(*shape), Scalars(hops=0, correlation=0.0))
 
 
 @lean_kernel

@@ -25,8 +25,8 @@ from aecfx.dsp.lanes import (
 from aecfx_plugins.kalman.spectra import Spectra, at_partition
 
 # Of the textbook step. Overlapping frames of speech hold less news than independent ones would.
-COVARIANCE_SHRINK = 0.13
-PATH_WANDER = 1e-6  # process noise a hop, as a share of |W|²
+COVARIANCE_SHRINK = 0.2
+PATH_WANDER = 3e-07  # process noise a hop, as a share of |W|²
 
 
 class Paths(NamedTuple):

@@ -10,6 +10,7 @@ from aecfx import Audio, Canceller, Capture, CaptureProcessor, Setup
 from aecfx.dsp import ring
 from aecfx.dsp.jit import bind, lean_kernel
 from aecfx_plugins.kalman.memory import NEEDED_HOPS, Memory
+from aecfx_plugins.kalman.overdrive import Overdrive
 from aecfx_plugins.kalman.spectra import Spectra, advance, new_spectra
 from aecfx_plugins.kalman.step import Results, new_filter, step
 from aecfx_plugins.kalman.taps import delayed, set_taps, to_taps
@@ -60,6 +61,7 @@ class _Processor(CaptureProcessor):
         self._memories = [Memory(state, hop) for state in self._filters]
         self._results = Results(*(np.zeros((mics, n), np.float32) for n in (hop, hop, hop + 1)))
         audio, spectra = self._results.signal, self._spectra
+        self._overdrive = Overdrive(spectra, self._reference, self._filters[0])
         self._take_hop = bind(_take_hop, spectra, self._reference, self._mics, audio, audio)
         self._advance = bind(advance, spectra, self._reference, 0)
         self._step = bind(step, self._filters[0], spectra, self._mics, 0, 0, self._results)
@@ -75,11 +77,18 @@ class _Processor(CaptureProcessor):
             all_converged &= converged
             if memory.observe(good, lost):
                 memory.recall(ring.history(mics)[mic], ring.history(self._reference))
+        self._overdrive.hops += 1
+        if self._overdrive.hops > 0 and self._overdrive.work(self._filters):
+            self._refill_spectra()
         capture.signal, capture.echo, capture.residual_power = results
         capture.findings.converged = all_converged
 
     def echo_paths(self) -> Audio:
         return np.stack([to_taps(state.paths.weights, self._hop) for state in self._filters])
+
+    def _refill_spectra(self) -> None:
+        for ago in reversed(range(self._shape[1])):
+            self._advance(self._spectra, self._reference, ago * self._hop)
 
     def _realign(self, capture: Capture) -> None:
         """Follow a move of the reference. A filter that has learned nothing starts again."""

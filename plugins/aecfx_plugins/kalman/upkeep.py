@@ -4,16 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aecfx.dsp.fft import Fft, forward, inverse, new_fft
-from aecfx.dsp.jit import Scalars, inline, lean_kernel, scalars
+from aecfx.dsp import ring
+from aecfx.dsp.fourier import Fourier, forward, inverse
+from aecfx.dsp.jit import inline, lean_kernel
 from aecfx.dsp.lanes import WIDTH, Rows, load, maximum, minimum, power, real, store, total
+from aecfx.dsp.scalars import Scalars
 from aecfx_plugins.kalman.paths import Paths
 from aecfx_plugins.kalman.spectra import ROOM_DECAY, TINY_POWER
 
-PARTITIONS_A_HOP = 2  # one of the early ones, which change most, and one of the rest
-EARLY_PARTITIONS = 6
+VISITS = 2.0
+EARLY_PARTITIONS = 6  # they change most, and get every second visit
 FLAT_PARTITIONS = 2  # the aligner puts the strongest arrival in the second
+LEAST_SHARE = 1e-5  # of the path's energy, in any partition
 LEARNED_PROFILE_SHARE = 0.5
+LARGEST_VARIANCE = 2.0  # of the paths, as a multiple of the coupling
 CROSS_TERM_KEPT = 0.99998  # a visit: keeps P positive definite in float32
 TINY_VARIANCE = 1e-14
 
@@ -21,72 +25,57 @@ TINY_VARIANCE = 1e-14
 class Upkeep(NamedTuple):
     typical: Rows  # a typical room's energy in each partition; sums to 1
     energy: Rows  # this room's
-    fft: Fft
     now: Scalars
 
 
-def new_upkeep(speakers: int, partitions: int, hop: int) -> Upkeep:
-    typical = ROOM_DECAY ** np.maximum(np.arange(partitions) + 1 - FLAT_PARTITIONS, 0.0) + 1e-5
+def new_upkeep(partitions: int) -> Upkeep:
+    typical = ROOM_DECAY ** np.maximum(np.arange(partitions) + 1 - FLAT_PARTITIONS, 0) + LEAST_SHARE
     typical = (typical / typical.sum()).astype(np.float32)
-    fft = new_fft(PARTITIONS_A_HOP * speakers, 2 * hop)
-    return Upkeep(typical, np.zeros_like(typical), fft, scalars(turn=0, strongest=0))
+    return Upkeep(typical, np.zeros_like(typical), Scalars(turn=0, strongest=0))
 
 
 @lean_kernel
-def tend(upkeep: Upkeep, paths: Paths, largest_variance: float) -> None:
-    partitions, speakers = paths.weights.shape[:2]
+def tend(upkeep: Upkeep, paths: Paths, coupling: Rows, fourier: Fourier) -> None:
+    partitions, now = len(paths.weights), upkeep.now
     early = min(EARLY_PARTITIONS, partitions // 2)
-    upkeep.now.turn += 1
-    visited = (upkeep.now.turn % early, early + upkeep.now.turn % (partitions - early))
-    fft = upkeep.fft
-
-    # The gradient constraint: a partition is one hop long, so its second half is zero.
-    for index, p in enumerate(visited):
-        for s in range(speakers):
-            _copy_row(paths.weights[p, s], fft.spectra[index * speakers + s])
-    inverse(fft)
-    for row in range(len(fft.frames)):
-        second_half = fft.frames[row, fft.frames.shape[1] // 2 :]
-        for n in range(len(second_half)):
-            second_half[n] = 0.0
-    forward(fft)
-    for index, p in enumerate(visited):
-        upkeep.energy[p] = TINY_POWER
-        for s in range(speakers):
-            upkeep.energy[p] += _copy_row(fft.spectra[index * speakers + s], paths.weights[p, s])
-        _bound_covariance(paths.covariance[p], largest_variance * paths.profile[p])
+    for _ in range(int(VISITS)):
+        now.turn += 1
+        p = now.turn // 2 % early if now.turn % 2 else early + now.turn // 2 % (partitions - early)
+        upkeep.energy[p] = _constrain(paths.weights[p], fourier)
+        bound_covariance(paths, p, coupling)
     _learn_profile(upkeep, paths)
 
 
-@lean_kernel
-def bound_all(paths: Paths, largest_variance: float) -> None:
-    for p in range(len(paths.covariance)):
-        _bound_covariance(paths.covariance[p], largest_variance * paths.profile[p])
-
-
 @inline
-def _copy_row(source: Rows, target: Rows) -> float:
-    energy = real(0.0)
-    for k in range(0, source.shape[1], WIDTH):
-        store(target, k, load(source, k))
-        energy += power(load(source, k))
+def _constrain(weights: Rows, fourier: Fourier) -> float:
+    """A partition is one hop long, so the second half of its frame is zero. Return its energy."""
+    energy = real(TINY_POWER)
+    for s in range(len(weights)):
+        inverse(fourier, weights[s])
+        ring.clear(fourier.frame[len(fourier.frame) // 2 :])
+        forward(fourier, weights[s])
+        for k in range(0, weights.shape[2], WIDTH):
+            energy += power(load(weights[s], k))
     return total(energy)
 
 
-@inline
-def _bound_covariance(covariance: Rows, ceiling: float) -> None:
+@lean_kernel
+def bound_covariance(paths: Paths, partition: int, coupling: Rows) -> None:
     """A mix of loudspeakers that never plays would gather process noise without end."""
+    covariance, share = paths.covariance[partition], LARGEST_VARIANCE * paths.profile[partition]
     speakers, _, bins = covariance.shape
     for k in range(0, bins, WIDTH):
         largest = real(TINY_VARIANCE)
         for s in range(speakers):
             largest = maximum(largest, load(covariance[s, s], k))
-        scale = minimum(ceiling / largest, 1.0)
+        scale = minimum(share * load(coupling, k) / largest, 1.0)
         for s in range(speakers):
             for u in range(speakers):
                 entry = scale * load(covariance[s, u], k)
-                kept = maximum(entry, TINY_VARIANCE) if s == u else CROSS_TERM_KEPT * entry + 1e-20
-                store(covariance[s, u], k, kept)
+                if s == u:
+                    store(covariance[s, u], k, maximum(entry, TINY_VARIANCE))
+                else:
+                    store(covariance[s, u], k, CROSS_TERM_KEPT * entry + TINY_POWER)
 
 
 @inline

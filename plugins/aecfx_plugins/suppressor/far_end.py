@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-from aecfx.dsp.jit import Scalars, lean_kernel, scalars
+from aecfx.dsp.jit import lean_kernel
 from aecfx.dsp.lanes import WIDTH, Rows, load, power, real, rows, store, total
+from aecfx.dsp.scalars import Scalars
 from aecfx_plugins.suppressor.bins import TINY_POWER
 
 EARLY_KEPT = 0.6  # a hop: a reverberation time of 0.27 s
@@ -25,7 +26,7 @@ class FarEnd(NamedTuple):
 
 
 def new_far_end(hop: int) -> FarEnd:
-    now = scalars(
+    now = Scalars(
         level=0.0, floor=START_FLOOR, loudest=0.0, hops=0.0, active_hops=0.0, quiet_hops=1e9
     )
     return FarEnd(rows(hop + 1), rows(hop + 1), rows(hop + 1), now)

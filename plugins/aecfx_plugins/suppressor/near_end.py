@@ -7,8 +7,9 @@ to the error, and only what then stands out counts.
 
 from typing import NamedTuple
 
-from aecfx.dsp.jit import Scalars, lean_kernel, scalars
+from aecfx.dsp.jit import lean_kernel
 from aecfx.dsp.lanes import WIDTH, Rows, decibels, load, maximum, minimum, real, rows, total
+from aecfx.dsp.scalars import Scalars
 from aecfx_plugins.suppressor.residual import Residual
 
 BINS = 80  # up to 4 kHz
@@ -35,7 +36,7 @@ class NearEnd(NamedTuple):
 def new_near_end() -> NearEnd:
     band = rows(BINS)
     band[LOWEST_BIN:] = 1 / (BINS - LOWEST_BIN)
-    now = scalars(fit=0.0, excess_db=0.0, evidence=0.0, hold_hops=0.0, quiet_hops=1e9)
+    now = Scalars(fit=0.0, excess_db=0.0, evidence=0.0, hold_hops=0.0, quiet_hops=1e9)
     return NearEnd(band, now)
 
 

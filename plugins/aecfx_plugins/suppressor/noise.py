@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aecfx.dsp.jit import Scalars, lean_kernel, scalars
+from aecfx.dsp.jit import lean_kernel
 from aecfx.dsp.lanes import WIDTH, Rows, above, load, maximum, minimum, rows, store
+from aecfx.dsp.scalars import Scalars
 from aecfx_plugins.suppressor.bins import TINY_POWER
 
 RECENT_KEPT = 0.7  # a hop
@@ -31,7 +32,7 @@ def new_noise(hop: int, seed: int) -> Noise:
     phases = rows(2, PHASES + hop + WIDTH)
     angles = np.random.default_rng(seed).uniform(0, 2 * np.pi, phases.shape[1])
     phases[:] = np.cos(angles), np.sin(angles)
-    return Noise(*(rows(hop + 1) for _ in range(3)), phases, scalars(hops=0, random=seed))
+    return Noise(*(rows(hop + 1) for _ in range(3)), phases, Scalars(hops=0, random=seed))
 
 
 @lean_kernel

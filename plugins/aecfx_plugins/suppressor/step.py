@@ -6,7 +6,7 @@ import numpy as np
 
 from aecfx import Audio
 from aecfx.dsp import ring
-from aecfx.dsp.fft import Fft, forward, inverse, new_fft
+from aecfx.dsp.fourier import Fourier, forward, inverse, new_fourier
 from aecfx.dsp.jit import inline, lean_kernel
 from aecfx.dsp.lanes import WIDTH, Rows, load, maximum, minimum, power, real, rows, sqrt, store
 from aecfx_plugins.suppressor import far_end, near_end, noise, residual
@@ -25,7 +25,8 @@ class Analysis(NamedTuple):
 
     last_hop: Audio
     window: Rows
-    fft: Fft
+    fourier: Fourier
+    spectra: Rows
     far: far_end.FarEnd
 
 
@@ -33,7 +34,9 @@ def new_analysis(mics: int, speakers: int, hop: int) -> Analysis:
     signals = 2 * mics + speakers
     window = np.sin(np.pi * (np.arange(2 * hop) + 0.5) / (2 * hop)).astype(np.float32)
     last_hop = np.zeros((signals, hop), np.float32)
-    return Analysis(last_hop, window, new_fft(signals, 2 * hop), far_end.new_far_end(hop))
+    return Analysis(
+        last_hop, window, new_fourier(2 * hop), rows(signals, 2, hop + 1), far_end.new_far_end(hop)
+    )
 
 
 @lean_kernel
@@ -42,14 +45,14 @@ def analyse(analysis: Analysis, signal: Audio, echo: Audio, reference: Audio) ->
     rising, falling = analysis.window[:hop], analysis.window[hop:]
     for audio in (signal, echo, reference):
         for index in range(len(audio)):
-            channel, last, frame = audio[index], analysis.last_hop[row], analysis.fft.frames[row]
+            channel, last, frame = audio[index], analysis.last_hop[row], analysis.fourier.frame
             second_half = frame[hop:]
             for n in range(hop):
                 frame[n], second_half[n] = rising[n] * last[n], falling[n] * channel[n]
             ring.copy(channel, last)
+            forward(analysis.fourier, analysis.spectra[row])
             row += 1
-    forward(analysis.fft)
-    far_end.follow(analysis.far, analysis.fft.spectra[2 * len(signal) :], hop)
+    far_end.follow(analysis.far, analysis.spectra[2 * len(signal) :], hop)
 
 
 class Channel(NamedTuple):
@@ -60,14 +63,14 @@ class Channel(NamedTuple):
     smoothed: Rows
     uncertainty: Rows
     talker: Rows  # the power that was let through
-    fft: Fft
+    kept: Rows
     overlap: Rows
 
 
 def new_channel(hop: int, seed: int) -> Channel:
     estimators = noise.new_noise(hop, seed), residual.new_residual(hop), near_end.new_near_end()
     powers = rows(3, hop + 1), rows(3, hop + 1), rows(hop + 1), rows(hop + 1)
-    return Channel(*estimators, *powers, new_fft(1, 2 * hop), np.zeros(hop, np.float32))
+    return Channel(*estimators, *powers, rows(2, hop + 1), np.zeros(hop, np.float32))
 
 
 @lean_kernel
@@ -75,7 +78,7 @@ def step(
     state: Channel, analysis: Analysis, mic: int, uncertainty: Audio, found: bool, out: Audio
 ) -> bool:
     """Write one clean hop; return whether the near end is talking."""
-    spectrum, echo = analysis.fft.spectra[mic], analysis.fft.spectra[len(out) + mic]
+    spectrum, echo = analysis.spectra[mic], analysis.spectra[len(out) + mic]
     for k in range(0, len(state.talker), WIDTH):
         store(state.raw[0], k, power(load(spectrum, k)) + TINY_POWER)
         store(state.raw[1], k, power(load(echo, k)) + TINY_POWER)
@@ -100,9 +103,9 @@ def step(
         residual.learn_weights(model, heard, floor, alone, near.quiet_hops < 3)
 
     _attenuate(state, spectrum)
-    inverse(state.fft)
+    inverse(analysis.fourier, state.kept)
     hop = out.shape[1]
-    frame, clean = state.fft.frames[0], out[mic]
+    frame, clean = analysis.fourier.frame, out[mic]
     second_half, falling = frame[hop:], analysis.window[hop:]
     for n in range(hop):
         clean[n] = state.overlap[n] + analysis.window[n] * frame[n]
@@ -129,4 +132,4 @@ def _attenuate(state: Channel, spectrum: Rows) -> None:
         # Overlap-add halves the power of frames that are unrelated.
         comfort = sqrt(2 * COMFORT_SHARE * floor) * (1 - gain)
         clean = gain * load(spectrum, k) + comfort * load(state.noise.phases, first_phase + k)
-        store(state.fft.spectra[0], k, clean)
+        store(state.kept, k, clean)

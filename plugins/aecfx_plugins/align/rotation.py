@@ -1,0 +1,50 @@
+"""A first, coarse estimate of the drift, which needs no canceller.
+
+Under drift, the cross-spectrum at the echo's lag turns from one stretch of time to the next, by
+an angle that grows with frequency. A large drift keeps the canceller from ever converging, and
+with it the fine estimate from starting; this one gives both their start.
+"""
+
+import numpy as np
+
+from aecfx_plugins.align.drift import BIN_RAD_PER_US, HOP_S
+from aecfx_plugins.align.search import BINS, CROSS_KEPT, Search
+
+STRETCH_HOPS = 20
+APART = 2  # stretches between the two that are compared
+LAGS = 3
+TURNS_KEPT = 0.95  # a stretch
+CANDIDATES_PPM = np.arange(-600, 601, 4)
+LEAST_STRETCHES = 3.0
+LEAST_AGREEMENT = 0.75  # of the bins' angles with the best drift
+LEAST_GAIN = 0.03  # in that agreement, over no drift at all
+
+_APART_S = APART * STRETCH_HOPS * HOP_S
+_UNTURN = np.exp(1j * np.outer(CANDIDATES_PPM * _APART_S, BIN_RAD_PER_US * np.arange(BINS)))
+_UNTURN = _UNTURN.astype(np.complex64)
+
+
+class Rotation:
+    def __init__(self, lag_hops: int) -> None:
+        self._lags = slice(max(lag_hops - 1, 0), max(lag_hops - 1, 0) + LAGS)
+        self._cross = np.zeros((LAGS, BINS), np.complex64)
+        self._stretches = [self._cross] * APART
+        self._turns = np.zeros(BINS, np.complex64)
+        self._sizes: list[float] = []
+
+    def drift_ppm(self, search: Search) -> float | None:
+        """Call once a stretch. None unless there is clearly a drift."""
+        rows = search.cross[self._lags]
+        cross = rows[:, 0] + 1j * rows[:, 1]
+        stretch = cross - CROSS_KEPT**STRETCH_HOPS * self._cross
+        turns = (stretch * self._stretches[0].conj()).sum(axis=0)
+        self._cross, self._stretches = cross, [*self._stretches[1:], stretch]
+        self._turns = TURNS_KEPT * self._turns + turns
+        self._sizes.append(float(np.abs(turns).sum()))
+        agreement = (_UNTURN @ self._turns).real / (np.abs(self._turns).sum() + 1e-20)
+        best = agreement.argmax()
+        gain = agreement[best] - agreement[len(agreement) // 2]
+        enough = sum(self._sizes) > LEAST_STRETCHES * max(self._sizes)
+        self.log = (CANDIDATES_PPM[best], agreement[best], gain, enough)
+        clear = enough and agreement[best] > LEAST_AGREEMENT and gain > LEAST_GAIN
+        return float(CANDIDATES_PPM[best]) if clear else None
