@@ -26,8 +26,9 @@ MAXRSS_BYTES = 1 if sys.platform == "darwin" else 1024
 LAUNCHER = """
 import resource, subprocess, sys, time
 started = time.perf_counter()
-subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+status = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
 print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(status)
 """
 
 
@@ -37,10 +38,10 @@ class Cost:
     peak_mb: float
 
 
-def measure(*arguments: object) -> Cost:
+def measure(*arguments: object, status: int = 0) -> Cost:
     command = [sys.executable, "-c", LAUNCHER, sys.executable, "-m", "aecfx", *map(str, arguments)]
     result = subprocess.run(command, capture_output=True, text=True, check=False)
-    if result.returncode:
+    if result.returncode != status:
         raise click.ClickException(result.stderr)
     seconds, peak = map(float, result.stdout.split())
     return Cost(seconds, peak * MAXRSS_BYTES / 1e6)
@@ -80,11 +81,17 @@ def main(ctx: click.Context) -> None:
 @click.option("--runs", default=7, show_default=True)
 @click.pass_obj
 def start(folder: Path, runs: int) -> None:
-    """Median wall time of --help, and of cancel on a 10 s pair."""
+    """Median wall time of --help, of cancel on a 10 s pair, and of refusing a limit."""
     pair = write_pair(folder / "short", CALL_S)
     help_s = statistics.median(measure("--help").seconds for _ in range(runs))
     cancel_s = statistics.median(cancel(pair).seconds for _ in range(runs))
-    judge(("--help, s", help_s, 0, 0.4), ("warm cancel of 10 s, s", cancel_s, 0, 2))
+    too_long = ["cancel", *pair, "-o", folder / "never.wav", "--set", "kalman.tail_ms=1e9"]
+    refusal_s = statistics.median(measure(*too_long, status=2).seconds for _ in range(runs))
+    judge(
+        ("--help, s", help_s, 0, 0.4),
+        ("warm cancel of 10 s, s", cancel_s, 0, 2),
+        ("refusal of a limit, s", refusal_s, 0, 1),
+    )
 
 
 @main.command()

@@ -13,6 +13,14 @@ Command = Callable[..., Any]
 
 force_option = click.option("--force", is_flag=True, help="Replace existing output.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+plugin_files_option = click.option(
+    "--plugin",
+    "plugin_files",
+    multiple=True,
+    type=click.Path(path_type=Path),
+    metavar="FILE.py",
+    help="Load the plugins of a Python file. Repeatable.",
+)
 output_option = click.option(
     "-o",
     "--output",
@@ -45,18 +53,10 @@ def plugin_options(command: Command) -> Command:
         metavar="PLUGIN.PARAM=VALUE",
         help="Override a parameter, as in kalman.tail_ms=400. Repeatable.",
     )
-    plugin_files = click.option(
-        "--plugin",
-        "plugin_files",
-        multiple=True,
-        type=click.Path(path_type=Path),
-        metavar="FILE.py",
-        help="Load the plugins of a Python file. Repeatable.",
-    )
     allow_external = click.option(
         "--allow-external", is_flag=True, help="Let the preset load VST3 and Audio Unit plugins."
     )
-    return settings(plugin_files(allow_external(command)))
+    return settings(plugin_files_option(allow_external(command)))
 
 
 def chain_options(command: Command) -> Command:

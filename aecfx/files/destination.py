@@ -72,7 +72,7 @@ def check_destination(
 def staged(path: AnyPath, *, force: bool) -> Iterator[Path]:
     """Yield a temporary file, whose content goes to `path` if the block ends well."""
     if not is_stream(path):
-        with atomic_path(Path(os.path.realpath(path))) as temporary:
+        with atomic_path(path) as temporary:
             yield temporary
             check_destination(path, force=force)  # the name may have been taken meanwhile
         return

@@ -17,7 +17,7 @@ _CHUNK_NAME = re.compile(rb"\0?([\w ]{4}|ID3|TAG)")
 
 
 def is_placeholder(size: int) -> bool:
-    """Writers to pipes put a size near 2, 4 or 2**33 GiB in place of the unknown one."""
+    """Writers to pipes put a size near the largest integer in place of the unknown one."""
     return any(abs(size - limit) < 1 << 25 for limit in (1 << 31, 1 << 32, 1 << 63))
 
 

@@ -68,9 +68,11 @@ class Job:
         for plugin_file in self.recipe.plugin_files:
             registry.load_file(plugin_file)
         self.check_output()
-        force, is_free = self._may_replace(), not self.output.exists()
-        if is_free:
+        force = self._may_replace()
+        if not self.output.exists():
             self._write_receipt(claimed=True)
+        elif self.recipe.force:
+            self.receipt.unlink(missing_ok=True)  # it must never describe the wrong output
         try:
             result = cancel_pair(
                 pickle.loads(self.recipe.pickled_chain),
