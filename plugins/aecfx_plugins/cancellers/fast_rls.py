@@ -22,7 +22,7 @@ from aecfx_plugins.cancellers.vectors import Floats
 # Memories are 1 / (1 − λ), in samples for each weight of one microphone.
 DEFAULT_MEMORY = 5  # the paper's λ = 1 − 1/(10 L) for two loudspeakers
 SHORTEST_MEMORY = 2  # the error feedback is unstable under this
-LEAST_DEFAULT_WEIGHTS = 512  # a shorter filter would forget within one sound of speech
+LEAST_DEFAULT_MEMORY_S = 0.16  # a short filter must not forget within one sound of speech
 START_SHARE = 1e-2  # the covariance starts as if white noise this far under the peak had played
 LEVEL_JUMP = 100  # a start made for so much less power regularises nothing, and is made again
 
@@ -71,7 +71,7 @@ class FastRlsFilter(AdaptiveFilter):
     def __init__(self, plugin: FastRls, setup: Setup, extra_taps: int = 0) -> None:
         super().__init__(setup, taps_of(plugin.tail_ms, setup.rate_hz) + extra_taps, plugin.guard)
         length = self._weights.shape[1]
-        default_memory = DEFAULT_MEMORY * max(length, LEAST_DEFAULT_WEIGHTS)
+        default_memory = max(DEFAULT_MEMORY * length, LEAST_DEFAULT_MEMORY_S * setup.rate_hz)
         self._forgetting = plugin.forgetting or 1 - 1 / default_memory
         if self._forgetting < (lowest := 1 - 1 / (SHORTEST_MEMORY * length)):
             raise ParameterError(

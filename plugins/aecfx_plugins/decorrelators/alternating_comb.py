@@ -11,7 +11,7 @@ from aecfx.dsp.fir import Fir
 from aecfx_plugins.decorrelators.base import PairwiseDecorrelator, curve_up_to
 
 # A depth d parts the channels' phases by at most 2·asin(d): under π/10 in the low band.
-DEFAULT_DEPTH = ((600.0, 0.145), (900.0, 0.4))
+DEFAULT_DEPTH = ((600.0, 0.145), (900.0, 0.36))
 # The swing is tanh(SQUARENESS · sin): nearly always at full depth, yet smooth. Against a sine, that
 # gives the canceller 2 dB more of the difference between the channels.
 SQUARENESS = 4.0
@@ -36,7 +36,7 @@ class AlternatingComb(PairwiseDecorrelator):
     )
     rate_hz: float = Field(2.0, gt=0, le=30, description="Periods of the swing a second.")
     delay_ms: float = Field(
-        4.0, ge=0.5, le=20, description="The copy's delay. The teeth are 1 / delay apart."
+        3.0, ge=0.5, le=20, description="The copy's delay. The teeth are 1 / delay apart."
     )
 
     def _open_channels(self, setup: Setup) -> Processor:

@@ -1,0 +1,1 @@
+"""Reproduces the four papers, and the choice of the default decorrelator."""

@@ -1,0 +1,59 @@
+"""Writes tables between the marks that the pages have for them, and plots beside the pages."""
+
+import io
+import re
+import shutil
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from aecfx.lab.extras import require
+
+DOCS = Path(__file__).parents[2] / "docs"
+PAGES = ("papers.md", "decorrelators.md")
+PLOT_COLOURS = 48  # a palette keeps each picture near 20 kB
+
+Claim = tuple[str, str, bool]  # what the paper says, what we measure, whether they agree
+
+
+class Pages:
+    def __init__(self, folder: Path | None) -> None:
+        self._folder = folder or DOCS
+        (self._folder / "papers").mkdir(parents=True, exist_ok=True)
+        for page in PAGES:
+            if not (self._folder / page).exists():
+                shutil.copy(DOCS / page, self._folder)
+
+    def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+        lines = [header, ["---"] * len(header), *rows]
+        text = "".join(f"| {' | '.join(line)} |\n" for line in lines).replace(" -", " −")
+        text = text.replace("−--", "---")
+        print(f"{name}\n{text}", flush=True)
+        marked = re.compile(f"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
+        for page in (self._folder / page for page in PAGES):
+            page.write_text(marked.sub(lambda _: text, page.read_text("utf-8")), "utf-8")
+
+    def claims(self, name: str, claims: Iterable[Claim]) -> None:
+        rows = [(said, found, "yes" if agrees else "**no**") for said, found, agrees in claims]
+        self.table(name, ("claim", "measured here", "agrees"), rows)
+
+    @contextmanager
+    def plot(self, name: str, *panels: tuple[str, str, str]) -> Iterator[Any]:
+        """Yield a row of axes, one for each (title, x label, y label)."""
+        figure = require("matplotlib.figure", "Plotting").Figure((4 * len(panels), 3.1), dpi=80)
+        figure.set_layout_engine("constrained")
+        row = figure.subplots(1, len(panels), squeeze=False)[0]
+        yield row
+        for axes, (title, xlabel, ylabel) in zip(row, panels, strict=True):
+            axes.set(title=title, xlabel=xlabel, ylabel=ylabel)
+            axes.grid(alpha=0.3)
+            axes.legend(fontsize=8)
+        figure.savefig(drawn := io.BytesIO(), format="png")
+        image = require("PIL.Image", "Plotting").open(drawn).convert("RGB")
+        small = image.quantize(PLOT_COLOURS, method=2)  # octree: keeps the colours of thin lines
+        small.save(self._folder / "papers" / f"{name}.png", optimize=True)
+
+
+def listed(values: Iterable[float], digits: int = 1) -> str:
+    return ", ".join(f"{value:.{digits}f}" for value in values)

@@ -1,0 +1,95 @@
+"""Small versions of what benchmarks/papers measures."""
+
+import subprocess
+import sys
+from math import pi
+from pathlib import Path
+
+import numpy as np
+import pytest
+from classical import room
+
+import aecfx
+from aecfx import Chain, lab
+from aecfx.dsp.fir import lowpass
+from aecfx.lab import metrics
+from aecfx_plugins import BlockNlms, Comb, MixedBand, Nlms, PhaseModulation, Projection
+
+RATE = 16_000
+guard_or_not = pytest.mark.parametrize("guard", [False, True])
+
+
+def last_paths(chain, scene):
+    found = []
+    lab.simulate(chain, scene, probe=lambda _, stream: found.append(stream.echo_paths()))
+    return found[-1]
+
+
+@guard_or_not
+def test_valero_the_middle_depth_and_the_faster_swing_converge_fastest(guard):
+    paths = lab.synthetic_room(taps=1024)
+    scene = lab.Scene(np.stack([lab.white_noise(1.5)] * 2), paths, noise_db=-30)
+    canceller = BlockNlms(tail_ms=64, step=0.0625, block=128, guard=guard)
+
+    def misalignment_db(alpha, rate_hz=13):
+        chain = Chain([PhaseModulation(alpha=alpha, rate_hz=rate_hz)], [canceller])
+        return lab.simulate(chain, scene).misalignment_db[-1]
+
+    others = misalignment_db(pi / 4), misalignment_db(pi / 2), misalignment_db(0.4 * pi, 0.75)
+    assert misalignment_db(0.4 * pi) < min(others) - 1
+
+
+@guard_or_not
+def test_shimauchi_nlms_lands_on_equations_4_and_5(guard):
+    (a1, a2), chain = (0.9, 0.35), Chain([], [Nlms(tail_ms=16, guard=guard)])
+    scene = lab.Scene(lab.panned([lab.white_noise(1)], gains=[a1, a2]), room(), noise_db=None)
+    h1, h2 = scene.true_paths()[0]
+    wrong = np.stack([a1**2 * (h1 + a2 / a1 * h2), a2**2 * (a1 / a2 * h1 + h2)]) / (a1**2 + a2**2)
+    assert metrics.misalignment_db(wrong[None], last_paths(chain, scene)) < -60
+
+
+@guard_or_not
+def test_shimauchi_a_higher_order_finds_the_paths_sooner_and_shrinks_the_burst(guard):
+    far_room, near_room = (
+        lab.synthetic_room(2, mics, 8000, t60_s=0.15, taps=500, seed=mics) for mics in (2, 1)
+    )
+    far = lab.spaced([lab.speech(voice, 2, 8000) for voice in range(4)], far_room)
+    chains = [Chain([], [Projection(tail_ms=62.5, order=p, guard=guard)]) for p in (1, 2, 4, 8)]
+    trials = [lab.simulate(chain, lab.Scene(far, near_room, 8000)) for chain in chains]
+    assert (np.diff([trial.misalignment_db[-1] for trial in trials]) < -0.2).all()
+    erles = [np.mean([trial.erle_db(at, at + 0.5) for at in (2, 4, 6)]) for trial in trials]
+    assert (np.diff(erles) > 0).all()
+
+
+def test_benesty_the_transformations_lower_both_bands_misalignment():
+    scene = lab.Scene(np.stack([lab.speech(0, 4)] * 2), room())
+    low = lowpass(800, 200, RATE)
+    high = [np.convolve(np.eye(len(low))[len(low) // 2] - low, c) for c in Comb().responses(RATE)]
+    canceller = MixedBand(low_tail_ms=20, high_tail_ms=20, guard=False)
+    estimates = [
+        last_paths(Chain(p, [canceller]), scene) for p in ([], aecfx.load("benesty").playback)
+    ]
+    for filters in ([low, low], high):
+
+        def weight(paths, filters=filters):
+            return np.stack(list(map(np.convolve, paths[0], filters)))
+
+        plain, transformed = (
+            metrics.misalignment_db(scene.true_paths(), h, weight) for h in estimates
+        )
+        assert transformed < plain - 6
+
+
+@pytest.mark.parametrize("preset", ["valero", "wung", "shimauchi", "benesty"])
+def test_each_papers_preset_cancels_a_late_echo(preset):
+    scene = lab.Scene(lab.panned([lab.speech(0, 6)]), lab.synthetic_room(t60_s=0.1), delay_ms=200)
+    assert lab.simulate(aecfx.load(preset), scene).erle_db(4) > 15
+
+
+def test_the_command_writes_its_table_and_plot(tmp_path):
+    command = [sys.executable, "-m", "benchmarks.papers", "shimauchi", "--docs", tmp_path]
+    done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, check=True)
+    claims = [line for line in done.stdout.decode().splitlines() if line.startswith("| ")]
+    assert len(claims) == 7
+    assert "\n".join(claims) in (tmp_path / "papers.md").read_text("utf-8")
+    assert (tmp_path / "papers" / "shimauchi.png").read_bytes().startswith(b"\x89PNG")
