@@ -1,12 +1,12 @@
 """Microphone and reference, block for block, from two devices that share no clock."""
 
-from statistics import median_low
+from math import inf
 
 from aecfx.live.ring import Tap
 from aecfx.processor import Audio
 
-WINDOW_S = 0.25  # the lead is a median over so long, since callbacks come in bursts
-TOLERANCE_S = 0.015  # over the steps of one block in which the lead is seen
+WINDOW_S = 0.25  # callbacks come late and in bursts, so each device counts at its promptest
+TOLERANCE_S = 0.015  # at 300 ppm, a slip every 50 s
 LONGEST_BACKLOG_S = 0.5
 
 
@@ -22,9 +22,9 @@ class Pairing:
         self._mic, self._reference = mic, reference
         self._wanted_lead = round(lead_s * mic.rate_hz)
         self._tolerance = TOLERANCE_S * mic.rate_hz
-        self._leads: list[int] = []
+        self._promptest = [-inf, -inf]  # frames delivered less frames due: microphone, reference
         self._window_end_s = 0.0
-        self._last_error = self._slip_to_tell = self._xruns = 0
+        self._last_error = self._slip_to_tell = self._xruns = self._taken = 0
         self._after_xrun = False
 
     def start(self, now_s: float) -> None:
@@ -41,25 +41,30 @@ class Pairing:
             self._begin_window(now_s)
             self._after_xrun = True
         self._xruns = xruns
-        self._leads.append(self._reference.available - self._mic.available)
+        due = now_s * self._mic.rate_hz - self._taken
+        for index, tap in enumerate((self._mic, self._reference)):
+            self._promptest[index] = max(self._promptest[index], tap.available - due)
         if now_s >= self._window_end_s:
             mend = self._undo_gap if self._after_xrun else self._follow_drift
-            mend(median_low(self._leads) - self._wanted_lead)
+            mend(round(self._promptest[1] - self._promptest[0]) - self._wanted_lead)
             self._begin_window(now_s)
         if (backlog := self._mic.available) > LONGEST_BACKLOG_S * self._mic.rate_hz:
             self._mic.skip(backlog)
             self._reference.skip(backlog)
+            self._taken += backlog
             self.losses += 1
 
     def take(self, frames: int) -> tuple[Audio, Audio, int] | None:
         """Microphone, reference and a slip to tell the aligner of; None until both are there."""
         if min(self._mic.available, self._reference.available) < frames:
             return None
+        self._taken += frames
         slip, self._slip_to_tell = self._slip_to_tell, 0
         return self._mic.read(frames), self._reference.read(frames), slip
 
     def _begin_window(self, now_s: float) -> None:
-        self._leads, self._window_end_s, self._after_xrun = [], now_s + WINDOW_S, False
+        self._promptest, self._window_end_s = [-inf, -inf], now_s + WINDOW_S
+        self._after_xrun = False
 
     def _undo_gap(self, error: int) -> None:
         """A device's gap moved lead and echo alike: undoing it leaves the aligner in the right."""

@@ -23,6 +23,7 @@ from aecfx.live.ring import Ring
 from aecfx.processor import Audio
 
 CLOSING_S = 0.3  # a stream whose server has died may never close
+LONGEST_PERIOD_S = 0.05  # of a server that works in larger blocks than were asked for
 # ALSA has the rear pair before centre and subwoofer, and files have it after.
 ALSA_SURROUND_ORDER = {6: [0, 1, 4, 5, 2, 3], 8: [0, 1, 4, 5, 2, 3, 6, 7]}
 
@@ -51,6 +52,7 @@ class Port:
         self.finished = False
         self._bus = bus
         self._stream: Any = None
+        self._called_s = np.inf
         to_card = (device.system, device.kind) == ("PortAudio ALSA", "output")
         through_alsa = to_card or device.system == SERVER  # a card's inputs have no positions
         self._order = (through_alsa and ALSA_SURROUND_ORDER.get(channels)) or slice(None)
@@ -95,7 +97,10 @@ class Port:
 
     def _note(self, audio: Audio, flags: Any) -> None:
         self.ring.write(audio)
-        self.xruns += bool(flags)
+        # PipeWire does not flag an output that has run dry, but a long pause can be nothing else.
+        earlier_s, self._called_s = self._called_s, monotonic()
+        paused = self._called_s - earlier_s > 2 * self._bus.latency_s + LONGEST_PERIOD_S
+        self.xruns += bool(flags) or (paused and self.playout is not None)
         if self._bus.bell.empty():
             self._bus.bell.put(None)
 

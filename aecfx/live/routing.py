@@ -52,7 +52,6 @@ class RoutingGuard:
                         self._homes[listing[:-1], entry.index] = port
         self._events = pulse.start("subscribe", stderr=subprocess.DEVNULL)
         self._crew.spawn(self._listen, self._events.stdout)
-        self._crew.spawn(self._keep_checking)
 
     def __exit__(self, *_: object) -> None:
         self._checks.put(False)
@@ -60,7 +59,13 @@ class RoutingGuard:
             self._events.kill()
             self._events.wait()
 
-    def check_soon(self) -> None:
+    def begin_checks(self) -> None:
+        """Once the ports are open: opening one changes the environment, which a check reads."""
+        if self._ports:
+            self._check_soon()
+            self._crew.spawn(self._keep_checking)
+
+    def _check_soon(self) -> None:
         self._checks.put(True)
 
     def _listen(self, lines: TextIO) -> None:
@@ -74,9 +79,9 @@ class RoutingGuard:
                     # The news of a playing stream is mostly its volume; of the server, a default.
                     if kind != "sink-input":
                         self._bus.muted.set()
-                    self.check_soon()
+                    self._check_soon()
                 elif action == "new" and kind in _STREAMS.values():
-                    self.check_soon()  # after an xrun, ours come back under new indices
+                    self._check_soon()  # after an xrun, ours come back under new indices
 
     def _keep_checking(self) -> None:
         while self._checks.get() and not self._crew.stopped.is_set():
@@ -109,4 +114,4 @@ class RoutingGuard:
         except RunError:
             raise vanished(port) from None
         logging.getLogger("aecfx").info(f"The sound server moved the {port}; aecfx moved it back.")
-        self.check_soon()
+        self._check_soon()

@@ -187,7 +187,7 @@ class Session:
         silence_alsa()
         for port in ports:
             port.open()
-        guard.check_soon()
+        guard.begin_checks()
 
     def _open_recording(self, folder: Path, stack: ExitStack) -> None:
         recorder = Recorder(folder, self._form)

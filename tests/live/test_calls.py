@@ -106,7 +106,7 @@ def test_a_new_start_clears_the_devices_of_a_killed_run_but_not_of_a_living_one(
     second = aecfx(desk, "live", "--virtual", "--preset", bare, text=True)
     assert (second.returncode, "Another" in second.stderr) == (2, True)
     killed.process.kill()
-    wait_until(lambda: not desk.pactl("list", "short", "sink-inputs"), "its streams to go")
+    wait_until(lambda: not desk.routes(), "its streams to go")
     assert our_devices(desk) == made
     run = Run(desk, "--virtual", "--preset", bare)
     assert our_devices(desk) == made

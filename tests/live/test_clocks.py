@@ -35,6 +35,8 @@ def paired(events, xrun_s=np.inf):
     for time, device, frame in events:
         rings[device].write(np.arange(frame, frame + HOP)[None])
         pairing.steer(time, xruns=int(time >= xrun_s))
+        if (device, frame) == (0, 55 * HOP):
+            pairing.start(time)
         while taken := pairing.take(HOP):
             rows.append((time, taken[0][0, 0], taken[1][0, 0], taken[2], mic.available))
     return np.array(rows)[100:].T
@@ -62,7 +64,7 @@ def test_the_gap_of_an_xrun_is_undone_without_a_word_to_the_aligner():
     events = [event for event in callbacks(10, 0) if not (event[1] and 5 < event[0] < 5.23)]
     times, mic, reference, slips, backlog = paired(events, xrun_s=5.23)
     assert not slips.any()
-    assert set((reference - mic)[times > 5.6]) == set((reference - mic)[times < 5])
+    assert np.ptp((reference - mic)[(times < 5) | (times > 5.6)]) < 0.001 * RATE_HZ
     assert backlog[times > 5.6].max() <= HOP
 
 
