@@ -10,6 +10,7 @@ from aecfx import Audio, Canceller, Capture, CaptureProcessor, Setup
 from aecfx.limits import MAX_TAIL_MS
 from aecfx_plugins.cancellers.checkpoint import Checkpoint
 from aecfx_plugins.cancellers.guard import Guard
+from aecfx_plugins.cancellers.level import Level
 from aecfx_plugins.cancellers.vectors import Floats, aligned_zeros
 
 TailMs = Annotated[
@@ -24,9 +25,6 @@ Regularisation = Annotated[
         "noise from ruining the filter where the reference is weak.",
     ),
 ]
-
-PEAK_FALL_DB_PER_S = 3.0  # slow enough to bridge the pauses of speech
-SILENT_POWER = 1e-16  # −160 dBFS: only keeps silence from dividing by zero
 
 
 class GuardedCanceller(Canceller):
@@ -63,7 +61,7 @@ class AdaptiveFilter(CaptureProcessor):
         self._past = np.zeros(self.past_frames * setup.speakers, self.precision)
         self._guard = Guard(self._weights, setup.rate_hz, guard)
         self._checkpoint = Checkpoint(self._weights, self._guard.watch["leak"])
-        self._peak_power = SILENT_POWER  # of the reference, for each loudspeaker
+        self._level = Level()
         self._blind_frames = 0  # until the history is true again after a move
 
     @abstractmethod
@@ -81,15 +79,13 @@ class AdaptiveFilter(CaptureProcessor):
         """Return the echo in `mic`, and learn from it."""
         line = np.concatenate([self._past, reference.T.ravel()])
         self._past, newest = line[reference.size :], line[-reference.size :]
-        power = float(newest @ newest) / reference.size
         seconds = mic.shape[1] / self._rate_hz
-        fall = 10 ** (-PEAK_FALL_DB_PER_S / 10 * seconds)
-        self._peak_power = max(power, fall * self._peak_power, SILENT_POWER)
+        self._level.follow(float(newest @ newest) / reference.size, seconds)
         self._guard.before(mic, hold=self._blind_frames > 0)
         self._blind_frames -= mic.shape[1]
         echo = np.empty_like(mic)
         self._adapt(line, mic, echo)
-        self._guard.after(mic, echo, activity=power / self._peak_power)
+        self._guard.after(mic, echo, self._level.talking)
         self._checkpoint.advance(seconds)
         return echo
 

@@ -8,7 +8,6 @@ from pydantic import Field
 
 from aecfx import Audio, CaptureProcessor, Setup
 from aecfx_plugins.cancellers.base import (
-    SILENT_POWER,
     AdaptiveFilter,
     GuardedCanceller,
     Regularisation,
@@ -17,6 +16,7 @@ from aecfx_plugins.cancellers.base import (
     weight_count,
 )
 from aecfx_plugins.cancellers.guard import block_trust
+from aecfx_plugins.cancellers.level import SILENT_POWER
 from aecfx_plugins.cancellers.vectors import Floats
 
 POWER_S = 0.15  # the time constant of Ŝ: it bridges the gap between two syllables
@@ -86,7 +86,7 @@ class _BlockFilter(AdaptiveFilter):
         power = (x.real**2 + x.imag**2).mean(axis=1, keepdims=True)
         power = abs(np.fft.rfft(np.fft.irfft(power) * self._lag_window))
         self._power = np.maximum(power, self._power + self._new * (power - self._power))
-        delta = 2 * block * (self._regularisation * self._peak_power + SILENT_POWER)
+        delta = 2 * block * (self._regularisation * self._level.peak_power + SILENT_POWER)
         step = self._step / (
             np.maximum(self._power, LEAST_SHARE * self._power.mean(axis=0)) + delta
         )

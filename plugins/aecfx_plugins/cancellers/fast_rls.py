@@ -8,7 +8,6 @@ from pydantic import Field
 from aecfx import Audio, CaptureProcessor, Setup
 from aecfx.errors import ParameterError
 from aecfx_plugins.cancellers.base import (
-    SILENT_POWER,
     AdaptiveFilter,
     GuardedCanceller,
     Regularisation,
@@ -17,6 +16,7 @@ from aecfx_plugins.cancellers.base import (
     weight_count,
 )
 from aecfx_plugins.cancellers.fast_rls_kernel import Predictors, fast_rls
+from aecfx_plugins.cancellers.level import SILENT_POWER
 from aecfx_plugins.cancellers.vectors import Floats
 
 # Memories are 1 / (1 − λ), in samples for each weight of one microphone.
@@ -25,6 +25,7 @@ SHORTEST_MEMORY = 2  # the error feedback is unstable under this
 LEAST_DEFAULT_MEMORY_S = 0.16  # a short filter must not forget within one sound of speech
 START_SHARE = 1e-2  # the covariance starts as if white noise this far under the peak had played
 LEVEL_JUMP = 100  # a start made for so much less power regularises nothing, and is made again
+LEAK_JUMP = 30  # the guard has found a change, which the old covariance would be slow to accept
 
 Forgetting = Annotated[
     float | None,
@@ -83,21 +84,25 @@ class FastRlsFilter(AdaptiveFilter):
         self._noise = np.zeros(length)  # what was added to the history
         self._predictors: Predictors | None = None
         self._start_power = 0.0  # the peak power that they were started for
+        self._least_leak = 1.0  # the guard's, since then
 
     def realign(self, shift: float, past: Audio | None) -> None:
         super().realign(shift, past)
         self._predictors = None
 
     def _adapt(self, line: Floats, mic: Audio, echo: Audio) -> None:
-        length, noise_power = len(self._noise), self._regularisation * self._peak_power
+        length, noise_power = len(self._noise), self._regularisation * self._level.peak_power
         if line @ line <= len(line) * (noise_power + SILENT_POWER):
             # A pause holds nothing to learn, and forgetting through it would lose the paths.
             self._predictors = None
             echo[:] = 0
             return
-        if self._predictors is None or self._peak_power > LEVEL_JUMP * self._start_power:
-            self._start_power = self._peak_power
-            energy = START_SHARE * self._peak_power * length
+        peak_power, leak = self._level.peak_power, self._guard.watch["leak"].max()
+        self._least_leak = min(self._least_leak, leak)
+        changed = peak_power > LEVEL_JUMP * self._start_power or leak > LEAK_JUMP * self._least_leak
+        if self._predictors is None or changed:
+            self._start_power, self._least_leak = peak_power, leak
+            energy = START_SHARE * peak_power * length
             self._predictors = Predictors.start(self._speakers, length, self._forgetting, energy)
         fresh = np.sqrt(noise_power) * self._random.standard_normal(len(line) - length)
         noise = np.concatenate([self._noise, fresh])

@@ -5,22 +5,24 @@ end talks. An error well above that is taken for a near-end talker, and the step
 few samples. An error that resembles the echo estimate is a changed room, and opens the step again.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from aecfx import Audio
 from aecfx.dsp.jit import inline, lean_kernel
 
-# One record for each microphone. Products of error, echo and microphone are smoothed powers.
-WATCH = np.dtype(
-    [
-        (field, np.float64)
-        for field in (
-            *("limit", "error_power", "keep"),  # read and written sample by sample in `trust`
-            *("leak", "mic_peak", "mic_mic", "error_error", "error_echo", "echo_echo"),
-        )
-    ]
+_FIELDS = (
+    "limit",  # the error power up to which the step is whole
+    "error_power",  # smoothed sample by sample...
+    "keep",  # ...with this factor
+    "leak",
+    "useless_s",  # how long the far end has talked since the filter was last useful
+    "mic_peak",
+    *("mic_mic", "error_error", "error_echo", "echo_echo"),  # mean products
 )
+WATCH = np.dtype([(field, np.float64) for field in _FIELDS])  # a record for each microphone
 
 ONSET_S = 0.004  # over which `trust` averages the error: under a pitch period
 SMOOTHING_S = 0.15  # about a syllable
@@ -28,8 +30,9 @@ MARGIN = 8.0  # the leak varies about so much from one sound to the next
 LEAK_FALL_S = 0.3
 LEAK_RISE_PER_S = 0.5  # 2 dB a second: a long double talk opens the step only slowly
 LEAST_LEAK = 1e-5
-ACTIVE_SHARE = 0.01  # of the reference's peak power; under it the far end counts as pausing
 CHANGE_CORRELATION = 0.1  # squared, between error and echo estimate; a talker stays under it
+USEFUL = 0.15  # an error under this share of the microphone's power is no accident
+GIVE_UP_S = 1.0  # a talker would have left a gap by then: the filter does not know this sound
 MIC_PEAK_FALL_PER_S = 0.7  # 3 dB a second
 DIVERGED = 4.0  # an error so much over the microphone's recent peak power is no echo estimate
 WORSE = 2.0  # an error so much over the microphone's power is not let out
@@ -65,12 +68,12 @@ class Guard:
         else:
             _set_limits(self.watch, mic)
 
-    def after(self, mic: Audio, echo: Audio, activity: float) -> None:
+    def after(self, mic: Audio, echo: Audio, far_end_talks: bool) -> None:
         """Learn the leak. Where `echo` adds to the microphone's power, turn it down."""
         if not self._enabled:
             return
         seconds = mic.shape[1] / self._rate_hz
-        if _observe(self.watch, mic, echo, seconds, activity > ACTIVE_SHARE, self._shrink):
+        if _observe(self.watch, mic, echo, seconds, far_end_talks, self._shrink):
             self._weights *= self._shrink[:, None]
 
 
@@ -92,7 +95,7 @@ def _observe(
     mic: Audio,
     echo: Audio,
     seconds: float,
-    active: bool,
+    far_end_talks: bool,
     shrink: NDArray[np.float64],
 ) -> bool:
     """Return whether any filter diverged; `shrink` then holds the factor for its weights."""
@@ -121,13 +124,20 @@ def _observe(
         own.echo_echo += new * (echo_echo - own.echo_echo)
         own.error_echo += new * (mic_echo - echo_echo - own.error_echo)
         own.error_error += new * (error_error - own.error_error)
-        if not active:
-            continue
-        seen = min(max(own.error_error / own.mic_mic, LEAST_LEAK), 1.0)
-        if own.error_echo**2 > CHANGE_CORRELATION * own.error_error * own.echo_echo:
-            own.leak = max(own.leak, min(own.error_echo**2 / (own.echo_echo * own.mic_mic), seen))
-        if seen < own.leak:
-            own.leak *= (seen / own.leak) ** (seconds / LEAK_FALL_S)
-        else:
-            own.leak = min(own.leak * np.exp(LEAK_RISE_PER_S * seconds), seen)
+        if far_end_talks:
+            own.useless_s = own.useless_s + seconds if error_error > USEFUL * mic_mic else 0.0
+            _follow_leak(own, seconds)
     return diverged
+
+
+@inline
+def _follow_leak(own: Any, seconds: float) -> None:
+    seen = min(max(own.error_error / own.mic_mic, LEAST_LEAK), 1.0)
+    if own.error_echo**2 > CHANGE_CORRELATION * own.error_error * own.echo_echo:
+        own.leak = max(own.leak, min(own.error_echo**2 / (own.echo_echo * own.mic_mic), seen))
+    if own.useless_s > GIVE_UP_S:
+        own.leak = seen
+    if seen < own.leak:
+        own.leak *= (seen / own.leak) ** (seconds / LEAK_FALL_S)
+    else:
+        own.leak = min(own.leak * np.exp(LEAK_RISE_PER_S * seconds), seen)

@@ -7,7 +7,6 @@ from pydantic import Field
 from aecfx import Audio, CaptureProcessor, Setup
 from aecfx.dsp.jit import inline, lean_kernel
 from aecfx_plugins.cancellers.base import (
-    SILENT_POWER,
     AdaptiveFilter,
     GuardedCanceller,
     Regularisation,
@@ -17,6 +16,7 @@ from aecfx_plugins.cancellers.base import (
 )
 from aecfx_plugins.cancellers.guard import trust
 from aecfx_plugins.cancellers.nlms import Step
+from aecfx_plugins.cancellers.level import SILENT_POWER
 from aecfx_plugins.cancellers.vectors import Floats, add_scaled, dot
 
 LEAST_REGULARISATION = 1e-7  # float32 weights cannot follow a system that is closer to singular
@@ -56,7 +56,7 @@ class _ProjectionFilter(AdaptiveFilter):
         lags = np.empty((order - 1 + frames, order))
         _lag_products(line.astype(np.float64), self._speakers, length, lags)
         share = max(self._plugin.regularisation, LEAST_REGULARISATION)
-        lags[:, 0] += (delta := (share * self._peak_power + SILENT_POWER) * length)
+        lags[:, 0] += (delta := (share * self._level.peak_power + SILENT_POWER) * length)
         scratch = np.zeros((order, order)), np.zeros(order), np.zeros_like(self._errors)
         step, watch = self._plugin.step, self._guard.watch
         _project(line, mic, lags, delta, self._weights, self._errors, step, watch, scratch, echo)

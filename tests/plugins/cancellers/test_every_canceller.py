@@ -12,6 +12,10 @@ from aecfx_plugins import Align, Suppressor
 RATE = 16_000
 
 
+def tails(canceller, tail_ms):
+    return {name: tail_ms for name in type(canceller).model_fields if name.endswith("tail_ms")}
+
+
 def trial(canceller, scene):
     return lab.simulate(Chain([], [canceller]), scene)
 
@@ -65,6 +69,20 @@ def test_the_guard_holds_the_paths_through_double_talk(canceller):
 def test_the_guard_lets_a_changed_room_be_learned(canceller):
     scene = lab.Scene(noises(3), room(), path_change=(1.5, room(seed=1)))
     assert trial(canceller, scene).erle_db(2.7, 2.95) > 30
+
+
+@every_canceller
+def test_the_guard_does_not_take_a_new_kind_of_sound_for_a_talker(canceller):
+    far = np.hstack([np.full((2, 3 * RATE), 0.1), noises(3)])
+    scene = lab.Scene(far, room(), noise_db=-60)
+    assert trial(canceller.replace(**tails(canceller, 64)), scene).erle_db(5.7, 5.95) > 20
+
+
+@every_canceller
+def test_the_paths_outlast_a_long_turn_of_the_near_end(canceller):
+    far = np.hstack([noises(1.5, rate=8000), 0.01 * noises(12, rate=8000), noises(0.2, rate=8000)])
+    scene = lab.Scene(far, room(rate=8000), 8000, near=lab.speech(0, 11.5, 8000), near_start_s=1.7)
+    assert trial(canceller, scene).erle_db(13.5, 13.65) > 20
 
 
 @every_canceller
@@ -122,8 +140,7 @@ def test_the_room_is_kept_until_the_aligner_finds_a_jump(canceller):
 
 @every_canceller
 def test_it_works_between_the_aligner_and_the_suppressor(canceller):
-    longer = {name: 40 for name in type(canceller).model_fields if name.endswith("tail_ms")}
-    linear = Chain([], [Align(), canceller.replace(**longer)])
+    linear = Chain([], [Align(), canceller.replace(**tails(canceller, 40))])
     scene = lab.Scene(lab.spaced([lab.speech(0, 5)], room(1, 2, seed=1)), room(), delay_ms=300)
     done = lab.simulate(linear, scene)
     assert done.erle_db(3) > 20
