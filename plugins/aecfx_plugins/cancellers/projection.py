@@ -15,8 +15,8 @@ from aecfx_plugins.cancellers.base import (
     weight_count,
 )
 from aecfx_plugins.cancellers.guard import trust
-from aecfx_plugins.cancellers.nlms import Step
 from aecfx_plugins.cancellers.level import SILENT_POWER
+from aecfx_plugins.cancellers.nlms import Step
 from aecfx_plugins.cancellers.vectors import Floats, add_scaled, dot
 
 LEAST_REGULARISATION = 1e-7  # float32 weights cannot follow a system that is closer to singular
