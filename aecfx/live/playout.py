@@ -1,6 +1,7 @@
 """The queue in front of an output device, held short whatever the two clocks do."""
 
-from math import inf
+from collections import deque
+from math import copysign, inf
 
 import numpy as np
 
@@ -8,9 +9,10 @@ from aecfx.live.ring import Ring, Tap
 from aecfx.processor import Audio
 
 WINDOW_S = 0.5  # the queue's lowest level is taken over so long
+REMEMBERED_WINDOWS = 8  # two devices' bursts slide past each other for seconds
 SPEED_CHANGE = 1e-3  # 1.7 cents, and three times the largest drift that is cancelled
 TOLERANCE_S = 0.01  # levels come in steps of one block, so less than that is no news
-BACKLOG_S = 0.03  # an excess over this is cut out; playing faster would take half a minute
+BACKLOG_S = 0.04  # more excess than this, for two windows, is cut out instead of played faster
 
 
 def crossfade(old: Audio, new: Audio, start: float = 0.0, end: float = 1.0) -> Audio:
@@ -23,13 +25,17 @@ class Playout:
     """One thread writes to `ring`; the device's callback pulls."""
 
     def __init__(self, ring: Ring, device_rate_hz: int, cushion_s: float, steered: bool) -> None:
-        """`steered` is for a writer with a clock of its own, and not one that keeps up a level."""
+        """`steered` is for a writer with a clock of its own, and not one that keeps up a level.
+
+        Then about `cushion_s` is left in the queue at its lowest.
+        """
         self.ring = ring
         self.gaps = 0
         self._tap, self._steered = Tap(ring, device_rate_hz), steered
-        self._cushion = round(cushion_s * device_rate_hz)
+        self._cushion = round((cushion_s + TOLERANCE_S * steered) * device_rate_hz)
         self._flowing = False
         self._lowest_spare, self._window_frames = inf, 0
+        self._excesses_s = deque([0.0], REMEMBERED_WINDOWS)
 
     @property
     def queued_s(self) -> float:
@@ -57,14 +63,14 @@ class Playout:
         self._window_frames += frames
         if self._window_frames < WINDOW_S * tap.rate_hz:
             return 0
-        excess_s = (self._lowest_spare - self._cushion) / tap.rate_hz
+        self._excesses_s.append((self._lowest_spare - self._cushion) / tap.rate_hz)
         self._lowest_spare, self._window_frames = inf, 0
-        if excess_s > BACKLOG_S:
-            return round(excess_s * tap.rate_hz)
-        if excess_s > TOLERANCE_S:
-            tap.speed = 1 + SPEED_CHANGE
-        elif excess_s < -min(TOLERANCE_S, self._cushion / tap.rate_hz / 2):
-            tap.speed = 1 - SPEED_CHANGE
+        if (backlog_s := min(self._excesses_s[-1], self._excesses_s[-2])) > BACKLOG_S:
+            self._excesses_s.extend([0.0] * REMEMBERED_WINDOWS)
+            return round(backlog_s * tap.rate_hz)
+        excess_s = min(self._excesses_s)
+        if abs(excess_s) > TOLERANCE_S:
+            tap.speed = 1 + copysign(SPEED_CHANGE, excess_s)
         elif excess_s * (tap.speed - 1) <= 0:  # the level has come back
             tap.speed = 1.0
         return 0

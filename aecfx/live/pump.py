@@ -47,7 +47,7 @@ class Pump:
         self._playback = Handover(opened(Chain(playback=chain.playback), form))
         self._capture = Handover(opened(Chain(capture=chain.capture), form))
         self._meters = Meters()
-        self._frames = 0
+        self._frames = self._xruns = 0
         self._playback_s = 0.0  # the slowest playback hop since the last capture hop
 
         taps = {role: Tap(port.ring, form.rate_hz) for role, port in self.ports.items()}
@@ -87,6 +87,7 @@ class Pump:
             played, captured = self._play_hop(), self._capture_hop(last_frame)
             if last_frame is None and self._playlist.finished:
                 last_frame = self._frames + round((TAIL_S + 3 * self._bus.latency_s) * rate_hz)
+            self._xruns = self._count_xruns()  # here, since the outputs run dry after the end
             if not (played or captured):
                 self._wait()
 
@@ -157,6 +158,13 @@ class Pump:
         self._meters.add_load(busy_s * self._form.rate_hz / hop)
         return True
 
+    def _count_xruns(self) -> int:
+        return (
+            sum(port.xruns for port in self.ports.values())
+            + sum(playout.gaps for playout in (self._speakers, self._output) if playout)
+            + sum(queue.losses for queue in (self._pairing, self.clean, self.takes) if queue)
+        )
+
     @property
     def status(self) -> Status:
         stats, meters = self._capture.stream.stats, self._meters
@@ -171,9 +179,7 @@ class Pump:
             drift_ppm=stats.drift_ppm,
             converged=stats.converged,
             near_end_active=stats.near_end_active,
-            xruns=sum(port.xruns for port in self.ports.values())
-            + sum(playout.gaps for playout in (self._speakers, self._output) if playout)
-            + sum(queue.losses for queue in (self._pairing, self.clean, self.takes) if queue),
+            xruns=self._xruns,
             load=meters.load,
             load_p999=meters.load_quantile(0.999),
             reference_dead=meters.reference_dead,

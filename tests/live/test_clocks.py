@@ -81,7 +81,7 @@ def test_a_backlog_is_dropped_from_both_signals_alike():
 
 def played_out(events):
     """A tone from device 1 to device 0: what was played, and the queue's length at each pull."""
-    playout, blocks, queued_s = Playout(Ring(1, RATE_HZ), RATE_HZ, 0.03, steered=True), [], []
+    playout, blocks, queued_s = Playout(Ring(1, RATE_HZ), RATE_HZ, 0.02, steered=True), [], []
     for _, device, frame in events:
         if device:
             playout.ring.write(0.5 * np.sin(0.1 * np.arange(frame, frame + HOP))[None])
@@ -99,11 +99,11 @@ def test_drift_causes_neither_a_gap_nor_a_click_nor_creep(drift_ppm):
     assert np.abs(np.diff(played, 2)).max() < 0.5 * 0.1**2 * 1.05
 
 
-def test_the_backlog_of_a_stall_is_cut_out_within_a_second_without_a_click():
+def test_the_backlog_of_a_stall_is_cut_out_within_two_seconds_without_a_click():
     played, queued_s, gaps = played_out(callbacks(6, 0, stall=(3, 3.3)))
     assert gaps == 1
-    assert queued_s[230:335].max() > 0.25
-    assert queued_s[335:].max() < 0.075
+    assert queued_s[230:430].max() > 0.25
+    assert queued_s[430:].max() < 0.075
     assert np.abs(np.diff(played[round(2.35 * RATE_HZ) :])).max() < 0.07
 
 
