@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from subprocess import DEVNULL, PIPE
 from threading import Thread
@@ -143,9 +143,10 @@ class Probe:
 
     def _collect(self) -> None:
         assert self._process.stdout is not None
-        while more := self._process.stdout.read(1 << 16):
-            self._bytes += more
-            self._arrivals.append((monotonic(), len(self._bytes) // (4 * self._channels)))
+        with suppress(ValueError):  # the desk has closed the pipe
+            while more := self._process.stdout.read(1 << 16):
+                self._bytes += more
+                self._arrivals.append((monotonic(), len(self._bytes) // (4 * self._channels)))
 
     def between(self, start_s: float, end_s: float) -> Audio:
         """What arrived between two times of `monotonic`; it waits for the second."""

@@ -37,7 +37,7 @@ def start(*arguments: str, **pipes: Any) -> "subprocess.Popen[str]":
             encoding="utf-8",
             errors="replace",
             env={**os.environ, "LC_ALL": "C"},
-            start_new_session=True,
+            process_group=0,  # a new session would be scheduled apart, and slowly under load
             **pipes,
         )
     except FileNotFoundError:
