@@ -32,7 +32,7 @@ class Pages:
         print(f"{name}\n{text}", flush=True)
         marked = re.compile(f"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
         for page in (self._folder / page for page in PAGES):
-            page.write_text(marked.sub(lambda _: text, page.read_text("utf-8")), "utf-8")
+            page.write_text(marked.sub(lambda _: text, page.read_text("utf-8"), count=1), "utf-8")
 
     def claims(self, name: str, claims: Iterable[Claim]) -> None:
         rows = [(said, found, "yes" if agrees else "**no**") for said, found, agrees in claims]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import Field
 
-from aecfx import Audio, CaptureProcessor, Setup
+from aecfx import Audio, Capture, CaptureProcessor, Setup
 from aecfx_plugins.cancellers.base import (
     AdaptiveFilter,
     GuardedCanceller,
@@ -70,6 +70,10 @@ class _BlockFilter(AdaptiveFilter):
         self._power = np.zeros((setup.speakers, 1, self._block + 1), np.float32)  # Ŝ
         self._new = 1 - exp(-self._block / (POWER_S * setup.rate_hz))
         self._lag_window = abs(np.linspace(1, -1, 2 * self._block, endpoint=False, dtype="f4"))
+
+    def process(self, capture: Capture) -> None:
+        capture.findings.error_shows_timing = True
+        super().process(capture)
 
     def _adapt(self, line: Floats, mic: Audio, echo: Audio) -> None:
         block, paths = self._block, self._paths

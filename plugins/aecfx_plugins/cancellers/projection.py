@@ -19,7 +19,7 @@ from aecfx_plugins.cancellers.level import SILENT_POWER
 from aecfx_plugins.cancellers.nlms import Step
 from aecfx_plugins.cancellers.vectors import Floats, add_scaled, dot
 
-LEAST_REGULARISATION = 1e-7  # float32 weights cannot follow a system that is closer to singular
+LEAST_REGULARISATION = 1e-7  # a tone makes the system singular without it
 
 
 class Projection(GuardedCanceller):
@@ -41,10 +41,12 @@ class Projection(GuardedCanceller):
         return _ProjectionFilter(self, setup)
 
     def state_bytes(self, setup: Setup) -> int:
-        return 16 * weight_count(self.tail_ms, setup)
+        return 32 * weight_count(self.tail_ms, setup)
 
 
 class _ProjectionFilter(AdaptiveFilter):
+    precision = np.float64  # a near-singular system has large βs that must cancel each other
+
     def __init__(self, plugin: Projection, setup: Setup) -> None:
         taps = taps_of(plugin.tail_ms, setup.rate_hz)
         super().__init__(setup, taps, plugin.guard, past_frames=taps + 2 * plugin.order)
@@ -54,7 +56,7 @@ class _ProjectionFilter(AdaptiveFilter):
     def _adapt(self, line: Floats, mic: Audio, echo: Audio) -> None:
         order, length, frames = self._plugin.order, self._weights.shape[1], mic.shape[1]
         lags = np.empty((order - 1 + frames, order))
-        _lag_products(line.astype(np.float64), self._speakers, length, lags)
+        _lag_products(line, self._speakers, length, lags)
         share = max(self._plugin.regularisation, LEAST_REGULARISATION)
         lags[:, 0] += (delta := (share * self._level.peak_power + SILENT_POWER) * length)
         scratch = np.zeros((order, order)), np.zeros(order), np.zeros_like(self._errors)
