@@ -45,7 +45,7 @@ class Crew:
 def prompt_threads() -> Iterator[None]:
     """Keep the interpreter from holding up the audio.
 
-    A busy Python thread keeps the lock for 5 ms each time that a kernel gives it up, and a full
+    A busy Python thread may keep the lock for 5 ms whenever a kernel gives it up, and a full
     collection of what numba has loaded stops every thread for longer than a device's buffer.
     """
     interval_s = sys.getswitchinterval()
