@@ -38,6 +38,9 @@ class Findings:
     near_end_active: bool = False
     # (error, echo estimate) of the canceller's latest hop, kept by the engine for the aligner.
     cancelled: tuple[Audio, Audio] | None = None
+    # Set by a canceller that holds its filter still through a hop. One that adapts at every
+    # frame hides a timing error, so the aligner must then make do with a coarse drift.
+    error_shows_timing: bool = False
     # Set by an aligner: the given number of aligned reference frames before the current hop.
     past_reference: Callable[[int], Audio] | None = None
 

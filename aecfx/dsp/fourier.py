@@ -61,7 +61,7 @@ def _tables(lanes: int, a: int, b: int) -> tuple[Rows, Rows, Rows, Rows, Rows]:
 
     size = lanes * a * b
     weights = rows(2, size // 2 + 1)
-    weights[:, : size // 2 + 1] = [[1], [2 / size]]
+    weights[:, : size // 2 + 1] = np.array([[1], [2 / size]])
     weights[1, [0, size // 2]] = 1 / size
     first, twiddles = turns(lanes, WIDTH, lanes), turns(a * b, WIDTH, size)
     return first, twiddles, turns(a, a, a), turns(a * b, b, a * b), weights

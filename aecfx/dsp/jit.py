@@ -8,13 +8,17 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
+
+from aecfx.processor import Audio
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Everything of fast maths but the promise of finite numbers, which would hide a NaN from isfinite.
 FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": FAST_MATH, "error_model": "numpy"}
+_entries: dict[Any, Any] = {}
 
 
 def kernel(function: Function) -> Function:
@@ -33,8 +37,8 @@ def lean_kernel(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """A lean kernel that is compiled into its callers, and cannot be called from Python."""
-    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(_nrt=False, **_OPTIONS, **options)(function))
+    hidden = dict.fromkeys(["forceinline", "no_cpython_wrapper", "no_cfunc_wrapper"], True)
+    return cast(Function, numba.njit(**(_OPTIONS | hidden | {"_nrt": False}))(function))
 
 
 def view(function: Function) -> Function:
@@ -45,10 +49,17 @@ def view(function: Function) -> Function:
 def bind(compiled: Function, *example: Any) -> Function:
     """Compile now, and return an entry that skips the type check of every later call.
 
-    The caller must keep to the types of the `example` arguments, layouts included.
+    Every caller must keep to the types of the `example` arguments, layouts included.
     """
-    signature = tuple(numba.typeof(argument) for argument in example)
-    return cast(Function, cast(Any, compiled).compile(signature))
+    if compiled not in _entries:
+        signature = tuple(numba.typeof(argument) for argument in example)
+        _entries[compiled] = cast(Any, compiled).compile(signature)
+    return _entries[compiled]
+
+
+def plain(audio: Audio) -> Audio:
+    """Audio as a bound kernel needs it: contiguous float32. That is no copy for the engine's."""
+    return np.ascontiguousarray(audio, np.float32)
 
 
 def _compiled(function: Function, **extra: Any) -> Function:
@@ -60,16 +71,15 @@ def _compiled(function: Function, **extra: Any) -> Function:
     # numba stamps a cached kernel with its own file alone, so an upgrade that changed only a
     # kernel that it calls would go on running the old one.
     index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
-    if index is not None and not extra["_nrt"]:
+    if index is not None:
         folders = Path(function.__code__.co_filename).parent, Path(__file__).parent
-        index._source_stamp = (index._source_stamp, *map(_package_digest, folders))
+        index._version = (numba.__version__, *map(_package_digest, folders))
     return cast(Function, compiled)
 
 
 @cache
 def _package_digest(folder: Path) -> bytes:
     sources = sorted(folder.glob("*.py")) if (folder / "__init__.py").exists() else []
-    sources = [s for s in sources if s.parent.name != "dsp" or s.stem in ("lanes", "fft", "ring")]
     return sha256(b"".join(source.read_bytes() for source in sources)).digest()
 
 

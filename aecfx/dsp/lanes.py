@@ -115,10 +115,13 @@ def _define(function: Any, arity: int, parts: Callable[..., int], emit: Any) -> 
             return result
         return cgutils.pack_array(builder, [part.value for part in result])
 
-    typers = {1: lambda a: result_type(a), 2: lambda a, b: result_type(a, b)}
+    typers: dict[int, Any] = {1: lambda a: result_type(a), 2: lambda a, b: result_type(a, b)}
     type_callable(function)(lambda context: typers[arity])
     lanes, number = _LanesType, types.Number
-    overloads = {1: [(lanes,), (number,)], 2: [(lanes, lanes), (lanes, number), (number, lanes)]}
+    overloads: dict[int, Any] = {
+        1: [(lanes,), (number,)],
+        2: [(lanes, lanes), (lanes, number), (number, lanes)],
+    }
     for kinds in overloads[arity]:
         lower_builtin(function, *kinds)(lower)
 

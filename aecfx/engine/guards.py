@@ -1,29 +1,40 @@
 """Kernels that keep unusable numbers out of the processors."""
 
-from aecfx.dsp.jit import kernel
+from collections.abc import Callable
+
+import numpy as np
+
+from aecfx.dsp.jit import bind, lean_kernel
 from aecfx.processor import Audio
 
-LARGEST_SAMPLE = 1e5  # 100 dB over full scale: anything larger is damage, not audio
-SMALLEST_SAMPLE = 1e-10  # products of anything smaller are denormal, and slow
+LARGEST_SAMPLE = np.float32(1e5)  # 100 dB over full scale: anything larger is damage, not audio
+SMALLEST_SAMPLE = np.float32(1e-10)  # products of anything smaller are denormal, and slow
 
 
-@kernel
+@lean_kernel
 def copy_usable(source: Audio, target: Audio) -> float:
     """Copy audio, with zero for NaN, infinity and absurd sizes. Return its energy."""
-    energy = 0.0
+    energy = zero = np.float32(0)
     for channel in range(source.shape[0]):
         for frame in range(source.shape[1]):
             sample = source[channel, frame]
-            usable = sample if SMALLEST_SAMPLE < abs(sample) < LARGEST_SAMPLE else 0.0
+            is_usable = (abs(sample) > SMALLEST_SAMPLE) & (abs(sample) < LARGEST_SAMPLE)
+            usable = sample if is_usable else zero
             target[channel, frame] = usable
             energy += usable * usable
-    return energy
+    return float(energy)
 
 
-@kernel
+@lean_kernel
 def energy_of(audio: Audio) -> float:
     """The sum of squares: NaN or infinity if any sample is."""
-    energy = 0.0
-    for sample in audio.flat:
-        energy += sample * sample
-    return energy
+    energy = np.float32(0)
+    for channel in range(audio.shape[0]):
+        for frame in range(audio.shape[1]):
+            energy += audio[channel, frame] * audio[channel, frame]
+    return float(energy)
+
+
+def energy_meter() -> Callable[[Audio], float]:
+    """A quicker `energy_of`, for contiguous float32 audio only."""
+    return bind(energy_of, np.zeros((1, 1), np.float32))

@@ -5,13 +5,11 @@ from math import inf
 import numpy as np
 
 from aecfx.dsp.buffers import Delay
-from aecfx.engine.guards import copy_usable, energy_of
+from aecfx.engine.guards import copy_usable, energy_meter
 from aecfx.engine.reblock import Reblocker
 from aecfx.errors import AecfxError, PluginError
 from aecfx.plugin import Canceller, Plugin
 from aecfx.processor import ANY_SIZE, Audio, Capture, CaptureProcessor, Processor, Setup
-
-FLOAT32 = np.dtype(np.float32)
 
 
 class Stage:
@@ -23,6 +21,9 @@ class Stage:
         self.takes_any_size = self.processor.hop == ANY_SIZE and not self.needs_reference
         self.latency = self.processor.latency
         self._name, self._setup, self._faults = plugin.name, setup, faults
+        self._energy = energy_meter()
+        self._vetted: tuple[object, object] = object(), object()  # buffers that come every hop
+        self._vetted_power: Audio | None = None
         self._bypass: Delay | None = None
         # Only a canceller's input is kept, to derive the echo that it subtracted.
         self._cancels = isinstance(plugin, Canceller)
@@ -51,27 +52,39 @@ class Stage:
         """Process one hop of the processor's own size."""
         given, processor = capture.signal, self.processor
         if not self.needs_reference:
-            capture.signal = _checked(processor.process(given), given)  # type: ignore[arg-type]
+            capture.signal = self._checked(processor.process(given), given)  # type: ignore[arg-type]
             return
         reference, earlier_echo = capture.reference, capture.echo
         if self._cancels:
             capture.echo = None
         processor.process(capture)  # type: ignore[arg-type]
         if capture.reference is not reference:
-            capture.reference = _checked(capture.reference, reference)
+            capture.reference = self._checked(capture.reference, reference)
+        if (residual_power := capture.residual_power) is not self._vetted_power:
+            self._vetted_power = capture.residual_power = _conformed_power(residual_power, given)
         if self._cancels:
-            capture.signal = _checked(capture.signal, given)
+            capture.signal = self._checked(capture.signal, given)
             self._note_echo(capture, given, earlier_echo)
         elif capture.signal is not given:
-            capture.signal = _checked(capture.signal, given)
+            capture.signal = self._checked(capture.signal, given)
 
     def _note_echo(self, capture: Capture, given: Audio, earlier_echo: Audio | None) -> None:
         if capture.echo is None:
             echo = (self._input_delay(given) if self._input_delay else given) - capture.signal
         else:
-            echo = _checked(capture.echo, given)
+            echo = self._checked(capture.echo, given)
         capture.echo = echo if earlier_echo is None or self.latency else echo + earlier_echo
         capture.findings.cancelled = capture.signal, echo
+
+    def _checked(self, result: Audio, given: Audio) -> Audio:
+        """Return a processor's output as the next one expects it, or raise."""
+        vetted = result is self._vetted[0] or result is self._vetted[1]
+        if not vetted or self.takes_any_size:
+            result = _conformed(result, given.shape)
+            self._vetted = result, self._vetted[0]
+        if not self._energy(result) < inf:
+            raise ValueError("it returned NaN or infinity")
+        return result
 
 
 class _Rehop:
@@ -131,15 +144,15 @@ def _open(plugin: Plugin, setup: Setup, faults: list[str]) -> Processor | Captur
     return processor
 
 
-def _checked(result: Audio, given: Audio) -> Audio:
-    """Return a processor's output as the next one expects it, or raise."""
-    if getattr(result, "shape", None) != given.shape:
-        raise ValueError(f"it returned shape {np.shape(result)} for {given.shape}")
-    if result.dtype is not FLOAT32 or not result.flags.carray:
-        result = np.array(result, np.float32, order="C")
-    if not energy_of(result) < inf:
-        raise ValueError("it returned NaN or infinity")
-    return result
+def _conformed(result: Audio, shape: tuple[int, ...]) -> Audio:
+    if getattr(result, "shape", None) != shape:
+        raise ValueError(f"it returned shape {np.shape(result)} for {shape}")
+    fits = result.dtype == np.float32 and result.flags.carray
+    return result if fits else np.array(result, np.float32, order="C")
+
+
+def _conformed_power(power: Audio | None, signal: Audio) -> Audio | None:
+    return None if power is None else _conformed(power, (len(signal), signal.shape[1] + 1))
 
 
 def _describe(error: Exception) -> str:

@@ -82,4 +82,4 @@ def _flattened(signal: Signal, size: int) -> Signal:
     spectrum = np.fft.rfft(signal, size)[:-1].reshape(-1, WHITENING_BINS)
     level = np.abs(spectrum).mean(axis=1, keepdims=True)
     flat = spectrum / (level + 1e-3 * level.max() + 1e-20)
-    return np.fft.irfft(flat.ravel(), size)[: len(signal)]
+    return np.fft.irfft(flat.ravel(), size)[: len(signal)].astype(np.float32)

@@ -15,12 +15,12 @@ from aecfx.dsp.scalars import Scalars
 BINS = 80
 BIN_RAD_PER_US = 2 * np.pi * 50e-6  # bins are 50 Hz apart
 HOP_S = 0.01
-ERROR_KEPT = 0.7  # a hop
+ERROR_KEPT = 0.5  # a frame
 BEST_ERLE = 1e-3  # no bin is trusted past 30 dB
-CAUTION = 10.0  # neighbouring bins and hops repeat each other, so the variance is this much larger
-ABSORBED_A_HOP = 0.015  # of an offset, by the canceller's own adaptation
+CAUTION = 5.0  # neighbouring bins and hops repeat each other, so the variance is this much larger
+ABSORBED_A_HOP = 0.04  # of an offset, by the canceller's own adaptation
 PRIOR_PPM = 100.0
-COARSE_PPM = 30.0  # how far off a coarse estimate may be
+COARSE_PPM = 45.0  # how far off a coarse estimate may be
 WANDER_PPM = 0.1  # a hop
 JITTER_US = 0.05  # a hop
 LARGEST_SURPRISE = 3.0  # standard deviations: a changed path is not a timing error
@@ -46,6 +46,7 @@ def new_drift() -> Drift:
         covariance=0.0,
         ppm_variance=PRIOR_PPM**2,
         engaged=False,
+        hops=0,
     )
     return Drift(omega, rows(BINS), now)
 
@@ -57,8 +58,8 @@ def start_at(drift: Drift, ppm: float) -> None:
 
 
 @lean_kernel
-def track(drift: Drift, error: Rows, echo: Rows) -> float:
-    """Return by how many microseconds the reference's delay should grow over the next hop."""
+def measure(drift: Drift, error: Rows, echo: Rows) -> None:
+    """τ = −Σ ω·Im(E·conj(Ŷ))/Ψ / Σ ω²·|Ŷ|²/Ψ, where Ψ is the error's power."""
     slope, information = real(0.0), real(TINY)
     for k in range(0, BINS, WIDTH):
         e, y, omega = load(error, k), load(echo, k), load(drift.omega, k)
@@ -70,16 +71,7 @@ def track(drift: Drift, error: Rows, echo: Rows) -> float:
         information += weight * omega * power(y)
     measured_us, variance = total(slope) / total(information), CAUTION / total(information)
 
-    # Predict: offset = kept·offset + ppm·hop, where a running resampler has taken the second term.
-    now, kept = drift.now, 1 - ABSORBED_A_HOP
-    now.offset_us = kept * now.offset_us + (0.0 if now.engaged else now.ppm * HOP_S)
-    now.offset_variance *= kept**2
-    now.offset_variance += HOP_S * (2 * kept * now.covariance + HOP_S * now.ppm_variance)
-    now.offset_variance += JITTER_US**2
-    now.covariance = kept * now.covariance + HOP_S * now.ppm_variance
-    if now.ppm_variance < PRIOR_PPM**2:
-        now.ppm_variance += WANDER_PPM**2
-
+    now = drift.now
     expected = now.offset_variance + variance
     bound = LARGEST_SURPRISE * expected**0.5
     surprise = min(max(measured_us - now.offset_us, -bound), bound) / expected
@@ -88,6 +80,20 @@ def track(drift: Drift, error: Rows, echo: Rows) -> float:
     now.ppm_variance -= now.covariance**2 / expected
     now.covariance *= variance / expected
     now.offset_variance *= variance / expected
+
+
+@lean_kernel
+def advance(drift: Drift) -> float:
+    """Return by how many microseconds the reference's delay should grow over the next hop."""
+    # offset = kept·offset + ppm·hop, where a running resampler has taken the second term.
+    now, kept = drift.now, 1 - ABSORBED_A_HOP
+    now.offset_us = kept * now.offset_us + (0.0 if now.engaged else now.ppm * HOP_S)
+    now.offset_variance *= kept**2
+    now.offset_variance += HOP_S * (2 * kept * now.covariance + HOP_S * now.ppm_variance)
+    now.offset_variance += JITTER_US**2
+    now.covariance = kept * now.covariance + HOP_S * now.ppm_variance
+    if now.ppm_variance < PRIOR_PPM**2:
+        now.ppm_variance += WANDER_PPM**2
 
     now.engaged |= abs(now.ppm) > max(LEAST_PPM, CERTAINTY * now.ppm_variance**0.5)
     if not now.engaged:

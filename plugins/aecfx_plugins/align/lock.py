@@ -3,7 +3,8 @@
 LEAST_CONTRAST = 1.15  # over the best unrelated lag
 LEAST_SHARPNESS = 14.0  # the correlation's peak over its mean square; chance gives about 9
 SAME_LAG_HOPS = 0.25
-FIRST_EVIDENCE = 2.0
+LARGEST_CONTRAST = 2.0  # times the least: more of it cannot make up for a blunt peak
+FIRST_EVIDENCE = 2.0  # summed over looks, each by how far it passes both thresholds
 LATER_EVIDENCE = 4.0  # leaving a known delay takes more
 EVIDENCE_KEPT = 0.8  # a look
 
@@ -22,7 +23,7 @@ class Lock:
         if abs(lag_hops - self._candidate_hops) > SAME_LAG_HOPS:
             self._evidence = 0.0
         self._candidate_hops = lag_hops
-        strength = min(contrast / LEAST_CONTRAST, 2) * sharpness / LEAST_SHARPNESS
+        strength = min(contrast / LEAST_CONTRAST, LARGEST_CONTRAST) * sharpness / LEAST_SHARPNESS
         self._evidence = min(self._evidence + strength - 1, LATER_EVIDENCE)
         if self._evidence < self._needed:
             return False

@@ -35,7 +35,7 @@ def new_ramp(hop: int) -> Rows:
 def read(
     past: ring.Ring, table: Rows, ramp: Rows, first_delay: float, last_delay: float, out: Audio
 ) -> None:
-    """Fill `out` with the newest hop, delayed. The delays are in frames, within one of each other."""
+    """Fill `out` with the newest hop, delayed by a number of frames that changes by under 1."""
     channels, hop = out.shape
     whole = int(min(first_delay, last_delay))
     if first_delay == last_delay == whole or whole < HALF_TAPS:

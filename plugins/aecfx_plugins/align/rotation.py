@@ -7,15 +7,18 @@ with it the fine estimate from starting; this one gives both their start.
 
 import numpy as np
 
-from aecfx_plugins.align.drift import BIN_RAD_PER_US, HOP_S
+from aecfx_plugins.align.drift import BIN_RAD_PER_US, HOP_S, Drift, start_at
 from aecfx_plugins.align.search import BINS, CROSS_KEPT, Search
 
 STRETCH_HOPS = 20
 APART = 2  # stretches between the two that are compared
-LAGS = 3
+LAGS = 3  # around the echo's
 TURNS_KEPT = 0.95  # a stretch
 CANDIDATES_PPM = np.arange(-600, 601, 4)
-LEAST_STRETCHES = 3.0
+LEAST_STRETCHES = 2.5  # of full strength
+ENOUGH_STRETCHES = 8.0
+LONGEST_STRETCHES = 75
+CLEARLY_OFF = 0.3  # of the coarse estimate
 LEAST_AGREEMENT = 0.75  # of the bins' angles with the best drift
 LEAST_GAIN = 0.03  # in that agreement, over no drift at all
 
@@ -32,8 +35,21 @@ class Rotation:
         self._turns = np.zeros(BINS, np.complex64)
         self._sizes: list[float] = []
 
-    def drift_ppm(self, search: Search) -> float | None:
-        """Call once a stretch. None unless there is clearly a drift."""
+    def start_drift(self, search: Search, drift: Drift) -> None:
+        """Call once a stretch. It restarts the fine estimate if that is clearly off."""
+        if ppm := self._clear_drift_ppm(search):
+            known_ppm = drift.now.ppm if drift.now.engaged else 0.0
+            if abs(ppm - known_ppm) > CLEARLY_OFF * abs(ppm):
+                start_at(drift, ppm)
+
+    @property
+    def is_done(self) -> bool:
+        return len(self._sizes) > LONGEST_STRETCHES or self._has_heard(ENOUGH_STRETCHES)
+
+    def _has_heard(self, stretches: float) -> bool:
+        return sum(self._sizes) > stretches * max(self._sizes)
+
+    def _clear_drift_ppm(self, search: Search) -> float | None:
         rows = search.cross[self._lags]
         cross = rows[:, 0] + 1j * rows[:, 1]
         stretch = cross - CROSS_KEPT**STRETCH_HOPS * self._cross
@@ -44,7 +60,6 @@ class Rotation:
         agreement = (_UNTURN @ self._turns).real / (np.abs(self._turns).sum() + 1e-20)
         best = agreement.argmax()
         gain = agreement[best] - agreement[len(agreement) // 2]
-        enough = sum(self._sizes) > LEAST_STRETCHES * max(self._sizes)
-        self.log = (CANDIDATES_PPM[best], agreement[best], gain, enough)
+        enough = self._has_heard(LEAST_STRETCHES)
         clear = enough and agreement[best] > LEAST_AGREEMENT and gain > LEAST_GAIN
         return float(CANDIDATES_PPM[best]) if clear else None

@@ -15,6 +15,7 @@ LEVEL_KEPT = 0.95  # a hop, of each bin's mean power
 LEVEL_SHARE = 0.3  # of that mean in the whitening, so that pauses count for little
 CROSS_KEPT = 0.98  # a hop: half a second
 LEAST_RIVAL = 1500.0  # what chance gives after a few hops; early on, most lags are still empty
+FRAME_HOPS, REFLECTION_HOPS = 2, 5
 FINE_SIZE = 320  # points of the correlation over two hops
 TINY = 1e-16
 
@@ -39,10 +40,14 @@ def new_search(lags: int) -> Search:
 
 
 @lean_kernel
-def accumulate(search: Search, reference: Rows, mic: Rows) -> None:
+def add_reference(search: Search, reference: Rows) -> None:
+    search.now.newest = (search.now.newest - 1) % len(search.played)
+    _whiten(reference, search.levels[0], search.band, search.played[search.now.newest])
+
+
+@lean_kernel
+def add_mic(search: Search, mic: Rows) -> None:
     lags, now = len(search.cross), search.now
-    now.newest = (now.newest - 1) % lags
-    _whiten(reference, search.levels[0], search.band, search.played[now.newest])
     _whiten(mic, search.levels[1], search.band, search.heard)
     for lag in range(lags):
         slot = now.newest + lag
@@ -76,7 +81,7 @@ def best_lag(search: Search) -> tuple[float, float, float]:
     # Rivals are earlier lags, and those past the room's first reflections.
     rival = LEAST_RIVAL
     for lag in range(lags):
-        if lag < best - 2 or lag > best + 5:
+        if lag < best - FRAME_HOPS or lag > best + REFLECTION_HOPS:
             rival = max(rival, search.scores[lag])
     return best + offset_hops, search.scores[best] / rival, correlation[peak] ** 2 / spread
 

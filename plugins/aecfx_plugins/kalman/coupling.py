@@ -9,14 +9,18 @@ from aecfx.dsp.lanes import WIDTH, Rows, load, maximum, power, real, rows, store
 from aecfx.dsp.scalars import Scalars
 from aecfx_plugins.kalman.spectra import TINY_POWER, Spectra
 
-MEMORY_HOPS = 200.0  # of the reference at its loudest
+MEMORY = 60.0  # updates, with the reference at its loudest
+LATER_EVERY_HOPS = 4  # between updates, once it is no longer young
 YOUNG_HOPS = 50.0  # so long, the prior follows the estimate
 NEW_SOURCE_RISE = 100.0  # 20 dB over the reference so far: that was only its noise
 SOURCE_FOLLOWS = 0.02  # a hop
 PEAK_KEPT = 0.9995  # a hop
+DOUBTED_PEAK_KEPT = 0.7  # an update
+DOUBTED_LOUDNESS = 0.1  # under the peak
 BAND_RANGE = 30.0  # a band's coupling is at most this factor under that of all bands
-LARGEST_BAND = 1000.0  # and this factor over it
-LARGEST_COUPLING = 1e6
+LARGEST_BAND = 200.0  # and this factor over it
+LARGEST_PRIOR_BAND = 30.0  # the same for the prior, since a talker may be the cause
+LARGEST_COUPLING = 1e6  # 60 dB
 PRIOR_SCALE = 0.7  # the paths' prior variance, as a multiple of the coupling
 TINY = 1e-100
 
@@ -44,6 +48,16 @@ def is_new_source(coupling: Coupling, reference_power: float) -> bool:
 
 
 @inline
+def is_young(coupling: Coupling) -> bool:
+    return coupling.now.heard_hops < YOUNG_HOPS
+
+
+@inline
+def is_due(coupling: Coupling, turn: int) -> bool:
+    return is_young(coupling) or turn % LATER_EVERY_HOPS == 0
+
+
+@inline
 def start_over(coupling: Coupling) -> None:
     coupling.now.heard_hops = 0.0
     for k in range(0, len(coupling.gain), WIDTH):
@@ -51,11 +65,15 @@ def start_over(coupling: Coupling) -> None:
 
 
 @lean_kernel
-def follow(coupling: Coupling, mic: Rows, spectra: Spectra) -> None:
+def follow(coupling: Coupling, mic: Rows, spectra: Spectra, filter_is_wrong: bool) -> None:
     """Regress the power of the microphone's spectrum on the reference's."""
     now, sums = coupling.now, coupling.sums
     loudness = spectra.now.power / now.peak
-    kept = 1 - loudness / MEMORY_HOPS
+    kept = 1 - loudness / MEMORY
+    if filter_is_wrong and loudness < DOUBTED_LOUDNESS:
+        # One loud burst with no echo would otherwise outweigh the next minutes.
+        now.peak *= DOUBTED_PEAK_KEPT
+        kept *= DOUBTED_PEAK_KEPT**2
     now.heard_hops += loudness**0.5
     all_cross = all_square = TINY
     for band in range(len(sums)):
@@ -66,9 +84,10 @@ def follow(coupling: Coupling, mic: Rows, spectra: Spectra) -> None:
         all_cross += sums[band, 0]
         all_square += sums[band, 1]
     overall = min(all_cross / all_square, LARGEST_COUPLING)
-    scale = PRIOR_SCALE if now.heard_hops < YOUNG_HOPS else 0.0
+    scale = PRIOR_SCALE if is_young(coupling) else 0.0
     for band in range(len(sums)):
         k = band * WIDTH
         gain = min(max(sums[band, 0] / sums[band, 1], overall / BAND_RANGE), LARGEST_BAND * overall)
-        store(coupling.added_prior, k, scale * maximum(gain - load(coupling.gain, k), 0.0))
+        rise = min(gain, LARGEST_PRIOR_BAND * overall) - load(coupling.gain, k)
+        store(coupling.added_prior, k, scale * maximum(rise, 0.0))
         store(coupling.gain, k, real(gain))

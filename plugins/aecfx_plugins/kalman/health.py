@@ -5,9 +5,13 @@ from aecfx.dsp.scalars import Scalars
 
 FAST_KEPT = 0.8  # a hop: 50 ms
 SLOW_KEPT = 0.99  # 1 s
-USEFUL_BENEFIT = 0.15  # a true estimate removes its own energy, 1; an unrelated one adds it, −1
+# Benefit: a true estimate removes its own energy, 1; an unrelated one adds it, −1.
+USELESS_BENEFIT, USEFUL_BENEFIT = -0.4, 0.15  # the estimate fades in between these
+LEARNED_BENEFIT, LEARNED_HOPS = (
+    0.3,
+    10.0,
+)  # for a filter to be worth keeping when the delay is found
 HARMFUL_RISE = 4.0  # error over microphone: the echo has gone
-LOST_BENEFIT = 0.0
 GOOD_ERLE = 10.0  # as a ratio of powers
 AUDIBLE_SHARE = 0.2  # of the microphone's energy, for the estimate to be judged at all
 FADE_STEP = 0.5  # a hop
@@ -28,6 +32,10 @@ def new_health() -> Scalars:
     )
 
 
+def has_learned(health: Scalars) -> bool:
+    return health.benefit > LEARNED_BENEFIT * health.weight and health.weight > LEARNED_HOPS
+
+
 @inline
 def judge(health: Scalars, mic: float, error: float, echo: float) -> None:
     """Take one hop's energies, and set `fade`: the share of the estimate to subtract."""
@@ -42,8 +50,11 @@ def judge(health: Scalars, mic: float, error: float, echo: float) -> None:
     health.weight = kept * health.weight + share
 
     health.good = health.mic > GOOD_ERLE * health.error
-    health.lost = benefit < LOST_BENEFIT and health.echo > AUDIBLE_SHARE * health.mic
+    health.lost = benefit < 0 and health.echo > AUDIBLE_SHARE * health.mic
     health.converged = health.good or (health.converged and not health.lost)
-    useful = health.benefit > USEFUL_BENEFIT * health.weight or health.good
+    useful = (health.benefit / (health.weight + TINY) - USELESS_BENEFIT) / (
+        USEFUL_BENEFIT - USELESS_BENEFIT
+    )
     harmless = health.error < HARMFUL_RISE * health.mic
-    health.fade = min(max(health.fade + (FADE_STEP if useful and harmless else -FADE_STEP), 0), 1)
+    wanted = 1.0 if health.good else min(max(useful, 0.0), 1.0) * harmless
+    health.fade += min(max(wanted - health.fade, -FADE_STEP), FADE_STEP)

@@ -7,7 +7,7 @@ gradient and earlier ones, with a gap between them that outlasts a pitch pulse o
 
 from typing import NamedTuple
 
-from aecfx.dsp.jit import lean_kernel
+from aecfx.dsp.jit import inline, lean_kernel
 from aecfx.dsp.lanes import WIDTH, Rows, conj, load, power, real, rows, sqrt, store, total
 from aecfx.dsp.scalars import Scalars
 from aecfx_plugins.kalman.spectra import Spectra, at_partition
@@ -17,6 +17,7 @@ WATCHED_BINS = 80  # up to 4 kHz
 BLOCK_HOPS = 4
 EARLIER_KEPT = 0.75  # a block
 MEASURE_KEPT = 0.75  # a block
+CHANCE_CORRELATION = 0.09  # what double talk reaches
 TINY = 1e-12
 
 
@@ -30,6 +31,22 @@ class Mismatch(NamedTuple):
 def new_mismatch(speakers: int, partitions: int, hop: int) -> Mismatch:
     shape = (min(WATCHED_PARTITIONS, partitions), speakers, 2, min(WATCHED_BINS, hop))
     return Mismatch(rows(*shape), rows(*shape), rows(*shape), Scalars(hops=0, correlation=0.0))
+
+
+def forget(mismatch: Mismatch) -> None:
+    mismatch.earlier[:] = mismatch.gap[:] = 0
+    mismatch.now.correlation = 0.0
+
+
+@inline
+def excess(mismatch: Mismatch) -> float:
+    """The correlation beyond what chance gives."""
+    return max(mismatch.now.correlation - CHANCE_CORRELATION, 0.0)
+
+
+@inline
+def is_wrong(mismatch: Mismatch) -> bool:
+    return excess(mismatch) > 0
 
 
 @lean_kernel

@@ -22,11 +22,16 @@ from aecfx.dsp.lanes import (
     rows,
     store,
 )
+from aecfx.dsp.scalars import Scalars
 from aecfx_plugins.kalman.spectra import Spectra, at_partition
 
 # Of the textbook step. Overlapping frames of speech hold less news than independent ones would.
 COVARIANCE_SHRINK = 0.2
-PATH_WANDER = 3e-07  # process noise a hop, as a share of |W|²
+PATH_WANDER = 1e-06  # process noise a hop, as a share of |W|²
+
+# The late echo over 8 kHz is faint. While nothing changes, each of its partitions is subtracted at
+# every hop, but adapts only at every fifth.
+BUSY_BINS, BUSY_PARTITIONS, RESTING_TURNS = 176, 5, 5
 
 
 class Paths(NamedTuple):
@@ -35,13 +40,20 @@ class Paths(NamedTuple):
     # above the diagonal, and the imaginary parts of the upper triangle mirrored below it.
     covariance: Rows
     profile: Rows  # each partition's expected share of the path's energy
+    now: Scalars
     gain: Rows  # work space: P·conj(X) for one set of lanes
 
 
 def new_paths(speakers: int, partitions: int, hop: int) -> Paths:
     weights = rows(partitions, speakers, 2, hop + 1)
     covariance = rows(partitions, speakers, speakers, hop + 1)
-    return Paths(weights, covariance, rows(partitions), rows(speakers, 2, WIDTH))
+    return Paths(
+        weights,
+        covariance,
+        rows(partitions),
+        Scalars(turn=0, at_rest=False),
+        rows(speakers, 2, WIDTH),
+    )
 
 
 @lean_kernel
@@ -85,7 +97,13 @@ def _predict(paths: Paths, spectra: Spectra, echo: Rows, uncertainty: Rows, spea
         store(uncertainty, k, real(0.0))
     for p in range(len(paths.weights)):
         x, w, covariance = at_partition(spectra, p), paths.weights[p], paths.covariance[p]
-        for k in range(0, len(uncertainty), WIDTH):
+        adapting_bins = _adapting_bins(paths, p)
+        for k in range(adapting_bins, len(uncertainty), WIDTH):
+            summed = load(echo, k)
+            for s in range(speakers):
+                summed += load(w[s], k) * load(x[s], k)
+            store(echo, k, summed)
+        for k in range(0, adapting_bins, WIDTH):
             summed, variance = load(echo, k), load(uncertainty, k)
             for s in range(speakers):
                 played = load(x[s], k)
@@ -105,7 +123,7 @@ def _correct(
     for p in range(len(paths.weights) - 1, -1, -1):
         x, w, covariance = at_partition(spectra, p), paths.weights[p], paths.covariance[p]
         share = paths.profile[p]
-        for k in range(0, len(trust), WIDTH):
+        for k in range(0, _adapting_bins(paths, p), WIDTH):
             step = load(error, k) * load(trust, k)
             shrink = COVARIANCE_SHRINK * load(trust, k)
             added = share * load(doubt, k)
@@ -122,6 +140,13 @@ def _correct(
                     cross = _cross(covariance, s, u, k) - learned
                     store(covariance[s, u], k, real(cross))
                     store(covariance[u, s], k, imag(cross))
+
+
+@inline
+def _adapting_bins(paths: Paths, partition: int) -> int:
+    bins, now = paths.weights.shape[3], paths.now
+    rests = now.at_rest and partition >= BUSY_PARTITIONS and (partition + now.turn) % RESTING_TURNS
+    return min(bins, BUSY_BINS) if rests else bins
 
 
 @inline

@@ -8,8 +8,10 @@ from pydantic import Field
 
 from aecfx import Audio, Canceller, Capture, CaptureProcessor, Setup
 from aecfx.dsp import ring
-from aecfx.dsp.jit import bind, lean_kernel
-from aecfx_plugins.kalman.memory import NEEDED_HOPS, Memory
+from aecfx.dsp.jit import bind, lean_kernel, plain
+from aecfx_plugins.kalman.health import has_learned
+from aecfx_plugins.kalman.matching import NEEDED_HOPS
+from aecfx_plugins.kalman.memory import Memory
 from aecfx_plugins.kalman.overdrive import Overdrive
 from aecfx_plugins.kalman.spectra import Spectra, advance, new_spectra
 from aecfx_plugins.kalman.step import Results, new_filter, step
@@ -61,7 +63,7 @@ class _Processor(CaptureProcessor):
         self._memories = [Memory(state, hop) for state in self._filters]
         self._results = Results(*(np.zeros((mics, n), np.float32) for n in (hop, hop, hop + 1)))
         audio, spectra = self._results.signal, self._spectra
-        self._overdrive = Overdrive(spectra, self._reference, self._filters[0])
+        self._overdrive = Overdrive(spectra, self._reference, self._filters[0], hop)
         self._take_hop = bind(_take_hop, spectra, self._reference, self._mics, audio, audio)
         self._advance = bind(advance, spectra, self._reference, 0)
         self._step = bind(step, self._filters[0], spectra, self._mics, 0, 0, self._results)
@@ -70,25 +72,22 @@ class _Processor(CaptureProcessor):
         if capture.realigned:
             self._realign(capture)
         spectra, mics, results = self._spectra, self._mics, self._results
-        self._take_hop(spectra, self._reference, mics, capture.reference, capture.signal)
+        self._take_hop(
+            spectra, self._reference, mics, plain(capture.reference), plain(capture.signal)
+        )
         all_converged = True
         for mic, memory in enumerate(self._memories):
             good, lost, converged = self._step(self._filters[mic], spectra, mics, 0, mic, results)
             all_converged &= converged
             if memory.observe(good, lost):
                 memory.recall(ring.history(mics)[mic], ring.history(self._reference))
-        self._overdrive.hops += 1
-        if self._overdrive.hops > 0 and self._overdrive.work(self._filters):
-            self._refill_spectra()
+        if self._overdrive.work(self._filters):
+            self._replay(0, [])
         capture.signal, capture.echo, capture.residual_power = results
-        capture.findings.converged = all_converged
+        capture.findings.converged, capture.findings.error_shows_timing = all_converged, True
 
     def echo_paths(self) -> Audio:
         return np.stack([to_taps(state.paths.weights, self._hop) for state in self._filters])
-
-    def _refill_spectra(self) -> None:
-        for ago in reversed(range(self._shape[1])):
-            self._advance(self._spectra, self._reference, ago * self._hop)
 
     def _realign(self, capture: Capture) -> None:
         """Follow a move of the reference. A filter that has learned nothing starts again."""
@@ -96,7 +95,7 @@ class _Processor(CaptureProcessor):
             ring.overwrite(self._reference, past_reference(ring.history(self._reference).shape[1]))
         fresh = []
         for mic, memory in enumerate(self._memories):
-            if memory.is_empty:
+            if memory.is_empty and not has_learned(self._filters[mic].health):
                 self._filters[mic] = new_filter(*self._shape)
                 self._memories[mic] = Memory(self._filters[mic], self._hop)
                 fresh.append(mic)
@@ -106,9 +105,12 @@ class _Processor(CaptureProcessor):
                 set_taps(weights, taps, self._hop)
             else:
                 memory.begin_search()
-        replayed_hops = REPLAY_HOPS if fresh and past_reference else 0
-        for ago in reversed(range(self._shape[1] + replayed_hops)):
+        self._replay(REPLAY_HOPS if fresh and past_reference else 0, fresh)
+
+    def _replay(self, hops: int, mics: list[int]) -> None:
+        """Transform the reference's past anew, and let those microphones learn its last hops."""
+        for ago in reversed(range(self._shape[1] + hops)):
             self._advance(self._spectra, self._reference, ago * self._hop)
-            for mic in fresh if ago < replayed_hops else ():
+            for mic in mics if ago < hops else ():
                 state = self._filters[mic]
                 self._step(state, self._spectra, self._mics, ago * self._hop, mic, self._results)

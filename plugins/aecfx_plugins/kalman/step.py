@@ -8,9 +8,17 @@ from aecfx.dsp.fourier import Fourier, forward, inverse, new_fourier
 from aecfx.dsp.jit import inline, lean_kernel
 from aecfx.dsp.lanes import WIDTH, Rows, load, maximum, minimum, power, rows, store
 from aecfx.dsp.scalars import Scalars
-from aecfx_plugins.kalman.coupling import Coupling, follow, is_new_source, new_coupling, start_over
+from aecfx_plugins.kalman.coupling import (
+    Coupling,
+    follow,
+    is_due,
+    is_new_source,
+    is_young,
+    new_coupling,
+    start_over,
+)
 from aecfx_plugins.kalman.health import new_health
-from aecfx_plugins.kalman.mismatch import Mismatch, new_mismatch, watch
+from aecfx_plugins.kalman.mismatch import Mismatch, excess, is_wrong, new_mismatch, watch
 from aecfx_plugins.kalman.paths import Paths, correct, fade_out, new_paths, predict
 from aecfx_plugins.kalman.spectra import TINY_POWER, Spectra
 from aecfx_plugins.kalman.subtraction import new_converter, subtract
@@ -19,9 +27,9 @@ from aecfx_plugins.kalman.upkeep import Upkeep, bound_covariance, new_upkeep, te
 ERROR_WINDOW_SHARE = 0.5  # the error fills half of its frame
 ERROR_POWER_KEPT = 0.7  # a hop
 DISTURBANCE_WEIGHT = 1.3  # of the error's power, which stands in for the near end's
-CHANCE_CORRELATION = 0.09  # what the mismatch reaches in double talk
 DOUBT_RATE = 1.5  # a hop, for each unit of mismatch
 DOUBT_TARGET = 4.0  # doubt stops when the uncertainty is this multiple of the error's power
+CALM_ERLE = 30.0  # 15 dB: past it the steps are small, and half the upkeep is enough
 OVERSHOOT = 8.0  # an estimate so much stronger than the microphone is simply wrong
 OVERSHOOT_KEPT = 0.9  # of such paths, a hop
 LOUD_SHARE = 0.1  # of the reference's peak
@@ -35,13 +43,13 @@ class Filter(NamedTuple):
     health: Scalars
     converter: Scalars
     fourier: Fourier
-    mic: Rows
+    mic: Rows  # this hop's spectra
     echo: Rows
     error: Rows
-    uncertainty: Rows
+    uncertainty: Rows  # the variance of `echo`
     error_power: Rows
-    trust: Rows
-    doubt: Rows
+    trust: Rows  # 1 / the variance of `error`
+    doubt: Rows  # process noise
 
 
 def new_filter(speakers: int, partitions: int, hop: int) -> Filter:
@@ -86,14 +94,19 @@ def step(
     subtract(state.converter, health, heard, second_half, signal[mic], echo[mic])
     ring.clear(padding)
     forward(fourier, state.error)
-    ring.copy(heard, second_half)
-    forward(fourier, state.mic)
+    now = state.paths.now
+    if is_due(state.coupling, now.turn):
+        ring.copy(heard, second_half)
+        forward(fourier, state.mic)
+        follow(state.coupling, state.mic, spectra, is_wrong(state.mismatch))
 
-    follow(state.coupling, state.mic, spectra)
     _weigh(state, spectra)
     watch(state.mismatch, spectra, state.upkeep.now.strongest, state.error, state.error_power)
     correct(state.paths, spectra, state.error, state.trust, state.doubt)
-    tend(state.upkeep, state.paths, state.coupling.gain, fourier)
+    if now.turn % 2 or not (now.at_rest and health.mic > CALM_ERLE * health.error):
+        tend(state.upkeep, state.paths, state.coupling.gain, fourier)
+    now.turn += 1
+    now.at_rest = not is_young(state.coupling) and not is_wrong(state.mismatch)
     ring.copy(state.uncertainty[: hop + 1], results.residual_power[mic])
     return health.good, health.lost, health.converged
 
@@ -126,7 +139,7 @@ def _discard_nonsense(state: Filter, spectra: Spectra) -> None:
 @inline
 def _weigh(state: Filter, spectra: Spectra) -> None:
     """Set how far to trust this hop's error, and how much doubt to add to the paths."""
-    urgency = DOUBT_RATE * max(state.mismatch.now.correlation - CHANCE_CORRELATION, 0.0)
+    urgency = DOUBT_RATE * excess(state.mismatch)
     for k in range(0, len(state.trust), WIDTH):
         latest = power(load(state.error, k)) + TINY_POWER
         error_power = latest + ERROR_POWER_KEPT * (load(state.error_power, k) - latest)

@@ -24,7 +24,9 @@ def delayed(taps: Audio, frames: float) -> Audio:
     if frames != whole:
         spectrum = np.fft.rfft(taps)
         phase = (2 * np.pi * (whole - frames) * np.fft.rfftfreq(length)).astype(np.float32)
-        taps = np.fft.irfft(spectrum * (np.cos(phase) + 1j * np.sin(phase)), length)
+        taps = np.fft.irfft(spectrum * (np.cos(phase) + 1j * np.sin(phase)), length).astype(
+            np.float32
+        )
     moved, kept = np.zeros_like(taps), max(length - abs(whole), 0)
     target, source = max(whole, 0), max(-whole, 0)
     moved[:, target : target + kept] = taps[:, source : source + kept]

@@ -1,4 +1,4 @@
-"""Work on the paths that can wait, and so visits a few partitions a hop in turn."""
+"""Work on the paths that can wait, and so visits one partition at a time."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,6 @@ from aecfx.dsp.scalars import Scalars
 from aecfx_plugins.kalman.paths import Paths
 from aecfx_plugins.kalman.spectra import ROOM_DECAY, TINY_POWER
 
-VISITS = 2.0
 EARLY_PARTITIONS = 6  # they change most, and get every second visit
 FLAT_PARTITIONS = 2  # the aligner puts the strongest arrival in the second
 LEAST_SHARE = 1e-5  # of the path's energy, in any partition
@@ -38,11 +37,10 @@ def new_upkeep(partitions: int) -> Upkeep:
 def tend(upkeep: Upkeep, paths: Paths, coupling: Rows, fourier: Fourier) -> None:
     partitions, now = len(paths.weights), upkeep.now
     early = min(EARLY_PARTITIONS, partitions // 2)
-    for _ in range(int(VISITS)):
-        now.turn += 1
-        p = now.turn // 2 % early if now.turn % 2 else early + now.turn // 2 % (partitions - early)
-        upkeep.energy[p] = _constrain(paths.weights[p], fourier)
-        bound_covariance(paths, p, coupling)
+    now.turn += 1
+    p = now.turn // 2 % early if now.turn % 2 else early + now.turn // 2 % (partitions - early)
+    upkeep.energy[p] = _constrain(paths.weights[p], fourier)
+    bound_covariance(paths, p, coupling)
     _learn_profile(upkeep, paths)
 
 

@@ -1,35 +1,53 @@
-"""The reference's power, spread out as a loudspeaker and a room would spread it."""
+"""The reference's power as a room would spread it, and whether anything is being played."""
 
 from typing import NamedTuple
 
-from aecfx.dsp.jit import lean_kernel
+from aecfx.dsp.jit import inline, lean_kernel
 from aecfx.dsp.lanes import WIDTH, Rows, load, power, real, rows, store, total
 from aecfx.dsp.scalars import Scalars
 from aecfx_plugins.suppressor.bins import TINY_POWER
 
-EARLY_KEPT = 0.6  # a hop: a reverberation time of 0.27 s
-LATE_KEPT = 0.87  # 1 s
-START_FLOOR = 1e-6  # mean square, −60 dBFS: until it has paused, a fainter reference is noise
-LEAST_FLOOR = 1e-9
-FLOOR_RISE = 1.02  # a hop
+EARLY_KEPT = 0.7  # a hop: a reverberation time of 0.4 s
+LATE_KEPT = 0.92  # 1.7 s
+
+# Mean squares. The floor is what the reference falls to in its pauses.
+START_FLOOR = 1e-6  # −60 dBFS, until there has been a pause
+LEAST_FLOOR = 1e-9  # −90 dBFS
+FLOOR_RISE = 1.02  # a hop: 9 dB a second
+FLOOR_OVER_DIPS = 4.0
 ACTIVE_RISE = 5.0  # over the floor
-NEW_SOURCE_RISE = 30.0  # over all that was played before
-BLIND_HOPS = 115.0  # the longest delay, and the time that it takes to find it
-BLIND_ACTIVE_HOPS = 30.0
+PEAK_KEPT = 0.99  # a hop
+PAUSE_SHARE = 0.03  # of the peak
+PAUSE_HOPS = 10  # at the floor
+ECHO_LASTS_HOPS = 50
+# Music can stay so level that it is its own floor.
+LOUDEST_KEPT = 0.9999  # a hop
+STEADY_SHARE = 0.05  # of the loudest
+
+NEW_SOURCE_RISE = 30.0  # over all that was played before, which may have been too faint to echo
+UNTESTED_HOPS = 115  # the longest delay, and the time that it takes to find it
+UNTESTED_ACTIVE_HOPS = 30
 
 
 class FarEnd(NamedTuple):
-    latest: Rows
-    early: Rows  # through the first part of a room
-    late: Rows  # through its reverberation
+    early: Rows  # the power after the first part of a room
+    late: Rows  # after its reverberation
     now: Scalars
 
 
 def new_far_end(hop: int) -> FarEnd:
     now = Scalars(
-        level=0.0, floor=START_FLOOR, loudest=0.0, hops=0.0, active_hops=0.0, quiet_hops=1e9
+        floor=START_FLOOR,
+        peak=0.0,
+        loudest=0.0,
+        paused=True,
+        echoing=False,
+        quiet_hops=UNTESTED_HOPS,
+        source_peak=0.0,
+        source_hops=0,
+        source_active_hops=0,
     )
-    return FarEnd(rows(hop + 1), rows(hop + 1), rows(hop + 1), now)
+    return FarEnd(rows(hop + 1), rows(hop + 1), now)
 
 
 @lean_kernel
@@ -43,25 +61,33 @@ def follow(far: FarEnd, spectra: Rows, hop: int) -> None:
         store(far.early, k, early)
         store(far.late, k, early + LATE_KEPT * (load(far.late, k) - early))
         summed += early
-
-    now = far.now
-    now.level = total(summed)
-    mean_square = now.level / hop**2
-    now.floor = max(min(FLOOR_RISE * now.floor, mean_square * 4), LEAST_FLOOR)
-    active = mean_square > ACTIVE_RISE * now.floor
-    if active and mean_square > NEW_SOURCE_RISE * now.loudest:
-        now.hops = now.active_hops = 0.0
-        now.loudest = mean_square
-    now.quiet_hops = 0.0 if active else now.quiet_hops + 1
-    now.active_hops += active
-    now.hops += 1
-    if now.hops < BLIND_HOPS:
-        now.loudest = max(now.loudest, mean_square * active)
+    _follow_activity(far.now, total(summed) / hop**2)
 
 
-@lean_kernel
+@inline
 def is_untested(far: FarEnd) -> bool:
     """Whether something has been played whose echo, if it has one, may not have been found yet."""
     now = far.now
-    recent = now.quiet_hops < BLIND_HOPS
-    return recent and (now.hops < BLIND_HOPS or now.active_hops < BLIND_ACTIVE_HOPS)
+    is_new = now.source_hops < UNTESTED_HOPS or now.source_active_hops < UNTESTED_ACTIVE_HOPS
+    return is_new and now.quiet_hops < UNTESTED_HOPS
+
+
+@inline
+def _follow_activity(now: Scalars, mean_square: float) -> None:
+    now.floor = max(min(FLOOR_RISE * now.floor, FLOOR_OVER_DIPS * mean_square), LEAST_FLOOR)
+    active = mean_square > ACTIVE_RISE * now.floor
+    now.quiet_hops = 0 if active else now.quiet_hops + 1
+    now.peak = max(PEAK_KEPT * now.peak, mean_square)
+    now.loudest = max(LOUDEST_KEPT * now.loudest, mean_square, LEAST_FLOOR)
+    steady = mean_square > STEADY_SHARE * now.loudest
+    now.paused = mean_square < PAUSE_SHARE * now.peak or (
+        now.quiet_hops > PAUSE_HOPS and not steady
+    )
+    now.echoing = steady or now.quiet_hops < ECHO_LASTS_HOPS
+
+    if active and mean_square > NEW_SOURCE_RISE * now.source_peak:
+        now.source_hops = now.source_active_hops = 0
+    now.source_hops += 1
+    now.source_active_hops += active
+    if active and now.source_hops < UNTESTED_HOPS:
+        now.source_peak = max(now.source_peak, mean_square)

@@ -4,26 +4,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aecfx.dsp.jit import lean_kernel
+from aecfx.dsp.jit import inline, lean_kernel
 from aecfx.dsp.lanes import WIDTH, Rows, above, load, maximum, minimum, rows, store
 from aecfx.dsp.scalars import Scalars
 from aecfx_plugins.suppressor.bins import TINY_POWER
 
-RECENT_KEPT = 0.7  # a hop
-NOISE_LIKE = 3.0  # a power under this multiple of the estimate is noise
-FOLLOW_RATE = 0.03  # a hop, towards power that is noise
-CREEP = 0.003  # a hop, 1.3 dB a second, under power that is not
-FAST_CREEP = 0.05  # once it has not been for STUCK_HOPS
-STUCK_HOPS = 150.0
-LARGEST_OVERSHOOT = 2.5  # over the recent power
 FIRST_HOPS = 3  # are taken for noise
+RECENT_KEPT = 0.85  # a hop
+CLEAR_OF_ECHO = 2.0  # a power over this multiple of the residual is not its doing
+NOISE_LIKE = 2.5  # a power under this multiple of the estimate is noise
+FOLLOW_RATE = 0.03  # a hop, towards power that is noise
+CREEP = 0.003  # a hop, under power that is not: 1.3 dB a second
+LARGEST_OVERSHOOT = 2.8  # of the estimate over the recent power; noise itself dips so far
+# After so long without anything noise-like, the noise must have risen to the lowest power since.
+FIRST_STUCK_HOPS, STUCK_HOPS, STUCK_GROWTH = 20, 200, 0.25
+PLAYING_PACE = 0.2  # of that time, while the far end plays and may be the cause
+NO_LOWEST = 1e30
 PHASES = 4096
 
 
 class Noise(NamedTuple):
     power: Rows
     recent: Rows
+    echo: Rows  # the residual, smoothed alike
     stuck_hops: Rows
+    lowest: Rows
     phases: Rows  # random points of the unit circle
     now: Scalars
 
@@ -32,32 +37,38 @@ def new_noise(hop: int, seed: int) -> Noise:
     phases = rows(2, PHASES + hop + WIDTH)
     angles = np.random.default_rng(seed).uniform(0, 2 * np.pi, phases.shape[1])
     phases[:] = np.cos(angles), np.sin(angles)
-    return Noise(*(rows(hop + 1) for _ in range(3)), phases, Scalars(hops=0, random=seed))
+    power, recent, echo, stuck_hops, lowest = rows(5, hop + 1)
+    return Noise(power, recent, echo, stuck_hops, lowest, phases, Scalars(hops=0, random=seed))
 
 
 @lean_kernel
-def track(noise: Noise, heard: Rows, residual: Rows) -> None:
-    """Follow the floor of `heard`, upwards only where the `residual` echo cannot be the cause."""
+def track(noise: Noise, heard: Rows, residual: Rows, far_end_paused: bool) -> None:
+    """Follow the floor of `heard`, wherever the `residual` echo does not hide it."""
     noise.now.hops += 1
+    patience_hops = min(FIRST_STUCK_HOPS + STUCK_GROWTH * noise.now.hops, STUCK_HOPS)
+    pace = 1.0 if far_end_paused else PLAYING_PACE
     for k in range(0, len(heard), WIDTH):
         latest, estimate = load(heard, k), load(noise.power, k)
         recent = latest + RECENT_KEPT * (load(noise.recent, k) - latest)
         if noise.now.hops <= FIRST_HOPS:
             recent = estimate = latest
-        clear = above(recent, 2 * load(residual, k))
+        echo = load(residual, k) + RECENT_KEPT * (load(noise.echo, k) - load(residual, k))
+        store(noise.echo, k, echo)
+        clear = above(recent, CLEAR_OF_ECHO * echo)
         noise_like = above(NOISE_LIKE * estimate, recent)
-        stuck_hops = (1 - noise_like) * (load(noise.stuck_hops, k) + clear)
-        creep = CREEP + FAST_CREEP * above(stuck_hops, STUCK_HOPS)
-        change = (
-            noise_like * FOLLOW_RATE * (latest - estimate) + (1 - noise_like) * creep * estimate
-        )
-        estimate += change * maximum(clear, above(estimate, recent))
+        following, creeping = FOLLOW_RATE * (latest - estimate), CREEP * estimate
+        estimate += clear * (creeping + noise_like * (following - creeping))
+
+        stuck_hops = (1 - noise_like) * (load(noise.stuck_hops, k) + pace * clear)
+        lowest, gives_in = minimum(load(noise.lowest, k), recent), above(stuck_hops, patience_hops)
+        estimate = maximum(estimate, gives_in * lowest)
+        store(noise.stuck_hops, k, (1 - gives_in) * stuck_hops)
+        store(noise.lowest, k, lowest + NO_LOWEST * maximum(gives_in, noise_like))
         store(noise.power, k, maximum(minimum(estimate, LARGEST_OVERSHOOT * recent), TINY_POWER))
         store(noise.recent, k, recent)
-        store(noise.stuck_hops, k, stuck_hops)
 
 
-@lean_kernel
+@inline
 def next_phases(noise: Noise) -> int:
     """Where in `phases` this hop's comfort noise starts."""
     noise.now.random = (noise.now.random * 1103515245 + 12345) % 2**31  # a linear congruence

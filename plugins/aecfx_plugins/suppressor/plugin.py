@@ -5,8 +5,9 @@ from typing import ClassVar
 import numpy as np
 
 from aecfx import Capture, CapturePlugin, CaptureProcessor, Setup
-from aecfx.dsp.jit import bind
-from aecfx_plugins.suppressor.step import analyse, new_analysis, new_channel, step
+from aecfx.dsp.jit import bind, plain
+from aecfx_plugins.suppressor.analysis import analyse, new_analysis
+from aecfx_plugins.suppressor.step import new_channel, step
 
 
 class Suppressor(CapturePlugin):
@@ -29,9 +30,14 @@ class _Processor(CaptureProcessor):
         self._analysis = new_analysis(mics, setup.speakers, hop)
         self._channels = [new_channel(hop, seed=mic) for mic in range(mics)]
         self._clean = audio = np.zeros((mics, hop), np.float32)
-        self._no_echo, self._no_residual = np.zeros_like(audio), np.zeros((mics, hop + 1), "f")
+        self._no_echo, self._no_residual = (
+            np.zeros_like(audio),
+            np.zeros((mics, hop + 1), np.float32),
+        )
         self._analyse = bind(analyse, self._analysis, audio, audio, audio)
-        self._step = bind(step, self._channels[0], self._analysis, 0, audio, True, audio)
+        self._step = bind(
+            step, self._channels[0], self._analysis, 0, audio, True, True, True, audio
+        )
 
     def process(self, capture: Capture) -> None:
         findings, analysis, clean = capture.findings, self._analysis, self._clean
@@ -39,10 +45,13 @@ class _Processor(CaptureProcessor):
         uncertainty = (
             self._no_residual if capture.residual_power is None else capture.residual_power
         )
-        found = bool(findings.echo_present or findings.converged)
-        self._analyse(analysis, capture.signal, echo, capture.reference)
+        converged = bool(findings.converged)
+        found = bool(findings.echo_present) or converged
+        self._analyse(analysis, plain(capture.signal), plain(echo), plain(capture.reference))
         talking = False
         for mic, state in enumerate(self._channels):
-            talking |= self._step(state, analysis, mic, uncertainty, found, clean)
+            talking |= self._step(
+                state, analysis, mic, uncertainty, found, converged, capture.realigned, clean
+            )
         capture.signal, capture.residual_power = clean, None
         findings.near_end_active = talking

@@ -1,0 +1,1 @@
+"""aecfx beside WebRTC AEC3 and SpeexDSP, on audio that you name. See docs/performance.md."""

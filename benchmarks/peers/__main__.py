@@ -1,0 +1,92 @@
+"""python -m benchmarks.peers scenes|recorded|speed|flag FOLDER SYSTEM...
+
+A system is aecfx:PRESET, aec3, aec3-livekit, speex or speex+res.
+"""
+
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from pathlib import Path
+
+import click
+import numpy as np
+
+from aecfx import AecfxError
+from benchmarks.peers.scenes import KINDS, SECONDS, files, scenes
+from benchmarks.peers.scores import Row, score_flag, score_recording, score_scene
+from benchmarks.peers.systems import PEERS, cancel, system
+
+TIMED_RUNS = 5
+FLAG_LEVELS_DB = (-15, 0, 15)
+
+
+def show(case: str, rows: dict[str, list[Row]]) -> None:
+    """Print each system's means."""
+    keys = next(iter(rows.values()))[0]
+    print(f"{case:<24}" + "".join(f"{key:>11}" for key in keys))
+    for name, each in rows.items():
+        print(f"  {name:<22}" + "".join(f"{np.mean([r[key] for r in each]):11.2f}" for key in keys))
+
+
+def on_scenes(folder: Path, names: list[str], kinds: Iterable[str]) -> None:
+    for kind in kinds:
+        built = list(scenes(folder, kind))
+        show(kind, {name: [score_scene(system(name), s, kind) for s in built] for name in names})
+
+
+def on_recordings(folder: Path, names: list[str], kinds: Iterable[str]) -> None:
+    for case, talk in {"farend": "st", "doubletalk": "dt", "nearend": "nst"}.items():
+        if pairs := [pair for pair in files(folder / "recorded") if case in pair.name]:
+            show(case, {n: [score_recording(system(n), p, talk) for p in pairs] for n in names})
+
+
+def speed(folder: Path, names: list[str], kinds: Iterable[str]) -> None:
+    """Processor time of all threads: the least of interleaved runs, after one to warm up."""
+    for case, kind in {"mono-16k": "mono", "stereo-16k": "stereo", "stereo-48k": "music"}.items():
+        scene = next(scenes(folder, kind))
+        mic = scene.record().mic[0]
+        spent_s: dict[str, list[float]] = {name: [] for name in names}
+        for name in names * (1 + TIMED_RUNS):
+            began_s = time.process_time()
+            cancel(system(name), mic, scene.far, scene.rate_hz)
+            spent_s[name].append(time.process_time() - began_s)
+        show(case, {name: [{"x_realtime": SECONDS / min(spent_s[name][1:])}] for name in names})
+
+
+def flag(folder: Path, names: list[str], kinds: Iterable[str]) -> None:
+    presets = [name.removeprefix("aecfx:") for name in names if name not in PEERS]
+    if not presets:
+        raise click.UsageError("Only aecfx has the flag. Name a system such as aecfx:default.")
+    built = [scene for kind in kinds if kind != "loop" for scene in scenes(folder, kind)]
+    for near_db in FLAG_LEVELS_DB:
+        louder = [replace(scene, near_db=near_db) for scene in built]
+        show(f"talker {near_db:+} dB", {p: [score_flag(p, s) for s in louder] for p in presets})
+
+
+MEASURES: dict[str, Callable[[Path, list[str], Iterable[str]], None]] = {
+    "scenes": on_scenes,
+    "recorded": on_recordings,
+    "speed": speed,
+    "flag": flag,
+}
+
+
+@click.command(help=__doc__)
+@click.argument("measure", type=click.Choice(list(MEASURES)))
+@click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.argument("systems", nargs=-1, required=True)
+@click.option("--kind", "kinds", multiple=True, type=click.Choice(list(KINDS)))
+def main(measure: str, folder: Path, systems: tuple[str, ...], kinds: tuple[str, ...]) -> None:
+    for name in systems:
+        if name not in PEERS and not name.startswith("aecfx:"):
+            raise click.UsageError(f"No system {name!r}. Use aecfx:PRESET, or {', '.join(PEERS)}.")
+    try:
+        MEASURES[measure](folder, list(systems), kinds or KINDS)
+    except ImportError as error:
+        raise click.ClickException(f'{error}. Run: pip install ".[lab,peers]"') from None
+    except AecfxError as error:
+        raise click.ClickException(str(error)) from None
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,102 @@
+"""Regresses the error on what each term of the saturation curve would add to the echo."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aecfx.dsp import ring
+from aecfx.dsp.fourier import Fourier, forward, new_fourier
+from aecfx.dsp.jit import inline, lean_kernel
+from aecfx.dsp.lanes import WIDTH, Rows, complex_of, conj, load, real, rows, store, total
+from aecfx_plugins.kalman.mismatch import is_wrong
+from aecfx_plugins.kalman.saturation import KNEES, term
+from aecfx_plugins.kalman.spectra import TINY_POWER, Spectra, at_partition
+from aecfx_plugins.kalman.step import ERROR_WINDOW_SHARE, Filter
+
+GAIN, ERROR = len(KNEES), len(KNEES) + 1  # the rows after the terms: a plain gain, and the target
+BINS = 80  # up to 4 kHz
+PARTITIONS = 8  # with nine tenths of the paths' energy
+ECHO_WEIGHT = 0.03  # no bin counts as cleaner than 15 dB, or the quiet ones would decide
+DAMPING = 1e-3  # the terms are nearly parallel
+LEAST_DAMPING = 1e-6  # of the echo's energy
+
+Products = NDArray[np.float64]  # weighted inner products of all the rows
+
+
+class Regression(NamedTuple):
+    terms: Rows  # their spectra: (partitions, terms, speakers, 2, bins), a ring
+    regressors: Rows
+    weights: Rows
+    products: Products
+    fourier: Fourier
+
+
+def new_regression(speakers: int, partitions: int, hop: int) -> Regression:
+    terms = rows(min(PARTITIONS, partitions), len(KNEES), speakers, 2, BINS)
+    products = np.zeros((ERROR + 1, ERROR + 1))
+    return Regression(terms, rows(ERROR + 1, 2, BINS), rows(BINS), products, new_fourier(2 * hop))
+
+
+def best_fit(products: Products) -> NDArray[np.float64]:
+    gram, target = products[:ERROR, :ERROR], products[:ERROR, ERROR]
+    damping = DAMPING * np.diag(gram) + LEAST_DAMPING * gram[GAIN, GAIN] + TINY_POWER
+    return np.linalg.solve(gram + np.diag(damping), target)
+
+
+def explained(fit: NDArray[np.float64], products: Products) -> float:
+    """The share of the error that a fit removes, beyond what a plain change of gain would."""
+    gram, target = products[:ERROR, :ERROR], products[:ERROR, ERROR]
+    left_to_gain = (fit @ gram[GAIN] - target[GAIN]) ** 2 - target[GAIN] ** 2
+    saved = 2 * fit @ target - fit @ gram @ fit + left_to_gain / (gram[GAIN, GAIN] + TINY_POWER)
+    return float(saved / (products[ERROR, ERROR] + TINY_POWER))
+
+
+@lean_kernel
+def gather(
+    sums: Regression, spectra: Spectra, reference: ring.Ring, state: Filter, hops: int
+) -> None:
+    """Take the hop numbered `hops` of a spell."""
+    partitions, terms, speakers, _, _ = sums.terms.shape
+    frame = sums.fourier.frame
+    for index in range(terms):
+        for s in range(speakers):
+            ring.copy(ring.recent(reference, s, len(frame), 0), frame)
+            for n in range(0, len(frame), WIDTH):
+                store(frame, n, term(spectra.curve, index, load(frame, n)))
+            forward(sums.fourier, sums.terms[hops % partitions, index, s])
+    if hops < partitions or is_wrong(state.mismatch):
+        return
+
+    for k in range(0, BINS, WIDTH):
+        for index in range(ERROR):
+            store(sums.regressors[index], k, complex_of(real(0.0), 0.0))
+        store(sums.regressors[ERROR], k, load(state.error, k))
+        echo_power = load(spectra.envelope, k) * load(state.coupling.gain, k)
+        store(sums.weights, k, 1 / (load(state.error_power, k) + ECHO_WEIGHT * echo_power))
+    for p in range(partitions):
+        weights = state.paths.weights[p]
+        _add_echo(weights, at_partition(spectra, p), sums.regressors[GAIN])
+        for index in range(terms):
+            _add_echo(weights, sums.terms[(hops - p) % partitions, index], sums.regressors[index])
+    _add_products(sums)
+
+
+@inline
+def _add_echo(weights: Rows, played: Rows, echo: Rows) -> None:
+    for s in range(len(weights)):
+        for k in range(0, BINS, WIDTH):
+            store(echo, k, load(echo, k) + load(weights[s], k) * load(played[s], k))
+
+
+@inline
+def _add_products(sums: Regression) -> None:
+    for i in range(ERROR + 1):
+        for j in range(i, ERROR + 1):
+            summed = real(0.0)
+            for k in range(0, BINS, WIDTH):
+                product = load(sums.regressors[i], k) * conj(load(sums.regressors[j], k))
+                summed += load(sums.weights, k) * real(product)
+            # Only the error has been cut to its half of the frame.
+            sums.products[i, j] += total(summed) * (1.0 if j == ERROR else ERROR_WINDOW_SHARE)
+            sums.products[j, i] = sums.products[i, j]
