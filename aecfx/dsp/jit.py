@@ -38,7 +38,8 @@ def lean_kernel(function: Function) -> Function:
 def inline(function: Function) -> Function:
     """A lean kernel that is compiled into its callers, and cannot be called from Python."""
     hidden = dict.fromkeys(["forceinline", "no_cpython_wrapper", "no_cfunc_wrapper"], True)
-    return cast(Function, numba.njit(**(_OPTIONS | hidden | {"_nrt": False}))(function))
+    options: dict[str, Any] = _OPTIONS | hidden | {"_nrt": False}
+    return cast(Function, numba.njit(**options)(function))
 
 
 def view(function: Function) -> Function:

@@ -83,11 +83,11 @@ def measure(drift: Drift, error: Rows, echo: Rows) -> None:
 
 
 @lean_kernel
-def advance(drift: Drift) -> float:
+def advance(drift: Drift, can_slide: bool) -> float:
     """Return by how many microseconds the reference's delay should grow over the next hop."""
     # offset = kept·offset + ppm·hop, where a running resampler has taken the second term.
     now, kept = drift.now, 1 - ABSORBED_A_HOP
-    now.offset_us = kept * now.offset_us + (0.0 if now.engaged else now.ppm * HOP_S)
+    now.offset_us = kept * now.offset_us + (0.0 if now.engaged and can_slide else now.ppm * HOP_S)
     now.offset_variance *= kept**2
     now.offset_variance += HOP_S * (2 * kept * now.covariance + HOP_S * now.ppm_variance)
     now.offset_variance += JITTER_US**2
@@ -96,7 +96,7 @@ def advance(drift: Drift) -> float:
         now.ppm_variance += WANDER_PPM**2
 
     now.engaged |= abs(now.ppm) > max(LEAST_PPM, CERTAINTY * now.ppm_variance**0.5)
-    if not now.engaged:
+    if not (now.engaged and can_slide):
         return 0.0
     corrected_us, now.offset_us = now.offset_us, 0.0
     return corrected_us + now.ppm * HOP_S

@@ -39,7 +39,9 @@ def new_ears(speakers: int, hop: int, lags: int, past_frames: int) -> Ears:
 
 
 @lean_kernel
-def time_the_echo(ears: Ears, reference: Audio, error: Audio, echo: Audio) -> float:
+def time_the_echo(
+    ears: Ears, reference: Audio, can_slide: bool, error: Audio, echo: Audio
+) -> float:
     """Take in one hop; return the microseconds by which drift lengthens the delay."""
     ring.push(ears.past, reference)
     drift = ears.drift
@@ -51,7 +53,7 @@ def time_the_echo(ears: Ears, reference: Audio, error: Audio, echo: Audio) -> fl
         _transform(ears, error, ERROR)
         _transform(ears, echo, ECHO)
         measure(drift, ears.spectra[ERROR], ears.spectra[ECHO])
-    return advance(drift)
+    return advance(drift, can_slide)
 
 
 @lean_kernel

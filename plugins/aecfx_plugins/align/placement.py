@@ -30,8 +30,13 @@ class Placement:
                 self.held_frames += move
         self.lead_frames = delay_frames - self.held_frames
 
+    def has_room(self, drift_ppm: float) -> bool:
+        """Whether the reference can follow that drift. The resampler needs frames to look ahead."""
+        if drift_ppm < 0:
+            return self.held_frames > HALF_TAPS
+        return HALF_TAPS <= self.held_frames < self._longest_frames
+
     def slide(self, frames: float) -> None:
-        """Follow drift, if the resampler has room to look ahead."""
         if self.held_frames >= HALF_TAPS:
             held = self.held_frames + min(max(frames, -LARGEST_SLIDE_FRAMES), LARGEST_SLIDE_FRAMES)
             self.held_frames = min(max(held, float(HALF_TAPS)), float(self._longest_frames))

@@ -49,7 +49,8 @@ def _longest_frames(plugin: Align, setup: Setup) -> int:
 class _Processor(CaptureProcessor):
     def __init__(self, setup: Setup, plugin: Align) -> None:
         self._hop = hop = setup.hop
-        self._frames_per_us = setup.rate_hz * 1e-6 * plugin.correct_drift
+        self._frames_per_us, self._corrects = setup.rate_hz * 1e-6, plugin.correct_drift
+        self._can_slide = False
         self._lags = ceil(plugin.max_delay_ms * setup.rate_hz / 1000 / hop) + EXTRA_LAGS
         longest_frames = _longest_frames(plugin, setup)
         self._ears = ears = new_ears(setup.speakers, hop, self._lags, longest_frames + 2 * hop)
@@ -60,7 +61,7 @@ class _Processor(CaptureProcessor):
         self._table, self._ramp = resampler.sinc_table(), resampler.new_ramp(hop)
         self._aligned = audio = np.zeros((setup.speakers, hop), np.float32)
         self._nothing_cancelled = (np.zeros((1, hop), np.float32),) * 2
-        self._time_the_echo = bind(time_the_echo, ears, audio, audio, audio)
+        self._time_the_echo = bind(time_the_echo, ears, audio, True, audio, audio)
         self._feed_search = bind(feed_search, ears, audio, 1)
         self._best_lag = bind(best_lag, ears.search)
         self._read = bind(resampler.read, ears.past, self._table, self._ramp, 0.0, 0.0, audio)
@@ -72,7 +73,7 @@ class _Processor(CaptureProcessor):
         cancelled = findings.cancelled if findings.error_shows_timing else None
         if cancelled is None or cancelled[0].shape[1] != self._hop:
             cancelled = self._nothing_cancelled
-        drift_us = self._time_the_echo(ears, plain(capture.reference), *cancelled)
+        drift_us = self._time_the_echo(ears, plain(capture.reference), self._can_slide, *cancelled)
 
         self._hops += 1
         settled = findings.converged and findings.echo_present
@@ -112,6 +113,7 @@ class _Processor(CaptureProcessor):
     def _report(self, capture: Capture) -> None:
         findings, place, drift = capture.findings, self._place, self._ears.drift.now
         findings.reference_delay_frames = place.held_frames
+        self._can_slide = self._corrects and place.has_room(drift.ppm)
         findings.echo_present = place.lead_frames is not None
         if place.lead_frames is not None:
             findings.delay_frames = place.held_frames + place.lead_frames

@@ -20,7 +20,6 @@ LARGEST_FALL = 4.0  # of the signal under that power, before it is forgotten
 CALM_RATIO = 5.0  # a bin under this multiple of the noise, with no echo due, is left as it is
 CALM_OVERDRIVE = 0.5
 COMFORT_SHARE = 0.55  # of the noise's power, whose estimate holds some echo
-COMFORT_RISE_HOPS = 100.0  # the first estimates may be nothing but echo
 OVERLAP_LOSS = 2.0  # overlap-add halves the power of frames that are unrelated
 
 
@@ -37,10 +36,9 @@ def attenuate(
             1 + ECHO_LIKE_OVERDRIVE * echo_like
         )
         fit, least_gain = 0.0, TALK_LEAST_GAIN * (1 - pause) * (1 - echo_like)
-    rise = min(noise.now.hops / COMFORT_RISE_HOPS, 1.0)
-    comfort_share, first_phase = OVERLAP_LOSS * COMFORT_SHARE * rise**4, next_phases(noise)
+    comfort_share, first_phase = OVERLAP_LOSS * COMFORT_SHARE, next_phases(noise)
     for k in range(0, len(talker), WIDTH):
-        floor, heard = load(noise.power, k), power(load(spectrum, k))
+        floor, heard = noise.now.trusted_share * load(noise.power, k), power(load(spectrum, k))
         echo = overdrive * (load(residual.power, k) + fit * load(residual.echo, k))
         fresh = maximum(heard - echo, 0.0)
         wanted = fresh + TALKER_KEPT * (minimum(load(talker, k), LARGEST_FALL * heard) - fresh)

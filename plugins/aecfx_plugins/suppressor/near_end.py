@@ -19,6 +19,7 @@ LARGEST_FIT = 10.0  # a device that moves can make its echo so much stronger
 # Both estimates scatter more widely than noise does, so they count for more.
 FIT_WEIGHT = 1.8
 RESIDUAL_WEIGHT = 3.0
+YOUNG_HOPS = 250  # from when the echo was found: both sides may just have begun together
 MARGIN_DB = 6.0  # chance alone lifts one bin in fifty so far
 LARGEST_EXCESS_DB = 10.0  # so that a few bins cannot decide
 
@@ -29,6 +30,7 @@ RECENT_SHARE = 0.7  # less, within RECENT_HOPS of talk
 RECENT_HOPS = 200
 EVIDENCE_KEPT = 0.8  # a hop
 ONSET_EVIDENCE_DB = 1.0  # summed over the threshold
+MOST_EVIDENCE_DB = 0.9  # a hop, so that one frame across a change of path cannot do it
 HOLD_HOPS_A_DB = 8.0  # weak evidence holds briefly, so that a false alarm leaks little
 LONGEST_HOLD_HOPS = 150.0
 TALKING_HOPS = 25  # bridges the gaps between words, for `stats.near_end_active`
@@ -43,7 +45,9 @@ class NearEnd(NamedTuple):
 def new_near_end() -> NearEnd:
     band = rows(SPEECH_BINS)
     band[LOWEST_BIN:] = 1 / (SPEECH_BINS - LOWEST_BIN)
-    now = Scalars(fit=0.0, excess_db=0.0, evidence_db=0.0, hold_hops=0.0, quiet_hops=NEVER_HOPS)
+    now = Scalars(
+        echo_hops=0, fit=0.0, excess_db=0.0, evidence_db=0.0, hold_hops=0.0, quiet_hops=NEVER_HOPS
+    )
     return NearEnd(band, now)
 
 
@@ -54,6 +58,7 @@ def detect(
     """Return whether someone talks. `hold_hops` is for how long they may go on at any moment."""
     now = near.now
     now.fit = _fit(near.band, heard, residual.echo, noise)
+    is_young = now.echo_hops < YOUNG_HOPS
     excess_db = real(0.0)
     for k in range(0, SPEECH_BINS, WIDTH):
         explained = load(noise, k) + RESIDUAL_WEIGHT * load(residual.power, k)
@@ -63,10 +68,10 @@ def detect(
     now.excess_db = total(excess_db)
 
     threshold_db = TALK_DB * (RECENT_SHARE if now.quiet_hops < RECENT_HOPS else 1.0)
-    surplus_db = now.excess_db - threshold_db - ECHO_LIKE_DB * echo_like
+    surplus_db = now.excess_db - threshold_db - (0.0 if is_young else ECHO_LIKE_DB * echo_like)
     if made_worse and now.hold_hops == 0:  # by a path that has just changed, and not by a talker
         surplus_db = min(surplus_db, 0.0)
-    now.evidence_db = max(EVIDENCE_KEPT * now.evidence_db + surplus_db, 0.0)
+    now.evidence_db = max(EVIDENCE_KEPT * now.evidence_db + min(surplus_db, MOST_EVIDENCE_DB), 0.0)
     if surplus_db > 0 and (now.hold_hops > 0 or now.evidence_db > ONSET_EVIDENCE_DB):
         now.hold_hops = min(now.hold_hops + HOLD_HOPS_A_DB * surplus_db, LONGEST_HOLD_HOPS)
         now.quiet_hops = 0

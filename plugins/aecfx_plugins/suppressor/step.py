@@ -78,6 +78,7 @@ def step(
     blind = vigil.is_blind(state.vigil, far, near, found, converged, realigned)
     if blind or not found:
         residual.replace(model, heard, 1.0 if blind else 0.0)
+    near.echo_hops += found
     noise.track(state.noise, heard, model.power, far.now.paused)
 
     in_time = likeness.compare(state.likeness, heard, model.echo, floor)
