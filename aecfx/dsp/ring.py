@@ -9,18 +9,21 @@ from aecfx.dsp.jit import inline, lean_kernel, view
 from aecfx.processor import Audio
 
 Samples = NDArray[np.float32]  # one channel
+LONGEST_READ_HOPS = 2
 
 
 class Ring(NamedTuple):
-    """Every frame is written twice, so that any stretch of the past is one contiguous slice."""
+    """Its first frames are repeated behind its last, so that a short stretch is one slice."""
 
-    samples: Audio  # (channels, 2 * capacity)
+    samples: Audio
+    capacity: int  # frames; whole hops
     written: NDArray[np.int64]  # [frames since the last wrap]
 
 
 def new_ring(channels: int, hop: int, least_frames: int) -> Ring:
-    capacity = -(-least_frames // hop) * hop
-    return Ring(np.zeros((channels, 2 * capacity), np.float32), np.zeros(1, np.int64))
+    capacity = max(-(-least_frames // hop), LONGEST_READ_HOPS) * hop
+    samples = np.zeros((channels, capacity + LONGEST_READ_HOPS * hop), np.float32)
+    return Ring(samples, capacity, np.zeros(1, np.int64))
 
 
 @inline
@@ -37,27 +40,34 @@ def clear(target: Samples) -> None:
 
 @lean_kernel
 def push(ring: Ring, hop: Audio) -> None:
-    capacity, at = ring.samples.shape[1] // 2, ring.written[0]
+    at = ring.written[0]
     for channel in range(len(hop)):
         copy(hop[channel], ring.samples[channel, at:])
-        copy(hop[channel], ring.samples[channel, at + capacity :])
-    ring.written[0] = (at + hop.shape[1]) % capacity
+        if at + ring.capacity < ring.samples.shape[1]:
+            copy(hop[channel], ring.samples[channel, at + ring.capacity :])
+    ring.written[0] = (at + hop.shape[1]) % ring.capacity
 
 
 @view
 def recent(ring: Ring, channel: int, frames: int, ago: int) -> Samples:
     """The `frames` frames that ended `ago` frames before the newest did."""
-    end = ring.samples.shape[1] // 2 + ring.written[0] - ago
-    return ring.samples[channel, end - frames : end]
+    start = (ring.written[0] - ago - frames) % ring.capacity
+    return ring.samples[channel, start : start + frames]
 
 
-def history(ring: Ring) -> Audio:
-    """From Python: a view of all that the ring holds, oldest first."""
-    at = int(ring.written[0])
-    return ring.samples[:, at : at + ring.samples.shape[1] // 2]
+def history(ring: Ring, frames: int, ago: int = 0) -> Audio:
+    """From Python: as `recent`, but a copy of any length, silent before what the ring holds."""
+    past = np.zeros((len(ring.samples), frames), np.float32)
+    held = max(min(frames, ring.capacity - ago), 0)
+    start = (int(ring.written[0]) - ago - held) % ring.capacity
+    before_wrap = min(held, ring.capacity - start)
+    past[:, frames - held :][:, :before_wrap] = ring.samples[:, start : start + before_wrap]
+    past[:, frames - held + before_wrap :] = ring.samples[:, : held - before_wrap]
+    return past
 
 
 def overwrite(ring: Ring, past: Audio) -> None:
-    """From Python: replace all that the ring holds."""
-    ring.samples[:] = np.tile(past, 2)
+    """From Python: replace all `capacity` frames."""
+    ring.samples[:, : ring.capacity] = past
+    ring.samples[:, ring.capacity :] = past[:, : ring.samples.shape[1] - ring.capacity]
     ring.written[0] = 0

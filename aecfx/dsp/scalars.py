@@ -22,9 +22,10 @@ class Scalars(int):
         return scalars
 
     def __getattr__(self, name: str) -> Any:
-        if name not in self._record.dtype.fields:
-            raise AttributeError(name)
-        return self._record[name]
+        try:
+            return self._record[name]
+        except ValueError:
+            raise AttributeError(name) from None
 
     def __setattr__(self, name: str, value: Any) -> None:
         self._record[name] = value

@@ -10,7 +10,14 @@ from aecfx.dsp.fourier import Fourier, forward, new_fourier
 from aecfx.dsp.jit import inline, lean_kernel
 from aecfx.dsp.lanes import Rows, rows
 from aecfx_plugins.align.drift import Drift, advance, measure, new_drift
-from aecfx_plugins.align.search import BINS, Search, add_mic, add_reference, new_search
+from aecfx_plugins.align.search import (
+    BINS,
+    Search,
+    add_mic,
+    add_reference,
+    has_nothing_to_find,
+    new_search,
+)
 
 MIC, ERROR, ECHO, REFERENCE = range(4)
 NEXT_CHANNEL_GAIN = 0.7  # unequal, so that channels in opposite phase do not cancel in the mix
@@ -66,8 +73,9 @@ def feed_search(ears: Ears, mic: Audio, reference_hops: int) -> None:
             _mix_in(ring.recent(ears.past, speaker, len(frame), ago * mic.shape[1]), speaker, frame)
         _window_and_transform(ears, REFERENCE)
         add_reference(ears.search, ears.spectra[REFERENCE])
-    _transform(ears, mic, MIC)
-    add_mic(ears.search, ears.spectra[MIC])
+    if not has_nothing_to_find(ears.search):
+        _transform(ears, mic, MIC)
+        add_mic(ears.search, ears.spectra[MIC])
 
 
 @inline

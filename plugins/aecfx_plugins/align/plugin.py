@@ -121,17 +121,14 @@ class _Processor(CaptureProcessor):
 
     def _follow_skip(self, frames: int, skipped: Audio | None) -> None:
         """Put the past in step with a reference that has skipped ahead, or stepped back."""
-        past = ring.history(self._ears.past)
-        moved, kept = np.zeros_like(past), max(past.shape[1] - abs(frames), 0)
-        target, source = max(-frames, 0), max(frames, 0)
-        moved[:, target : target + kept] = past[:, source : source + kept]
-        if skipped is not None and frames > 0 and kept:
-            moved[:, kept:] = skipped
-        ring.overwrite(self._ears.past, moved)
+        past = self._ears.past
+        gap = np.zeros((len(past.samples), min(max(frames, 0), past.capacity)), np.float32)
+        if skipped is not None and skipped.shape == gap.shape:
+            gap = skipped
+        kept = ring.history(past, past.capacity - gap.shape[1], max(-frames, 0))
+        ring.overwrite(past, np.hstack([kept, gap]))
         self._place.skip(frames)
         self._search_is_fed, self._rotation = False, None
 
     def _past_reference(self, frames: int) -> Audio:
-        past = ring.history(self._ears.past)
-        end = past.shape[1] - self._hop - round(self._place.held_frames)
-        return np.pad(past[:, max(end - frames, 0) : end], ((0, 0), (max(frames - end, 0), 0)))
+        return ring.history(self._ears.past, frames, self._hop + round(self._place.held_frames))

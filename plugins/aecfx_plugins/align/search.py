@@ -36,13 +36,20 @@ def new_search(lags: int) -> Search:
     band[LOWEST_BIN:] = 1
     spectra = rows(lags, 2, BINS), rows(2, BINS), rows(2, BINS), rows(lags, 2, BINS)
     scores = np.zeros(lags, np.float32)
-    return Search(*spectra, scores, band, new_fourier(FINE_SIZE), Scalars(newest=0))
+    return Search(*spectra, scores, band, new_fourier(FINE_SIZE), Scalars(newest=0, silent_hops=0))
 
 
 @lean_kernel
 def add_reference(search: Search, reference: Rows) -> None:
     search.now.newest = (search.now.newest - 1) % len(search.played)
     _whiten(reference, search.levels[0], search.band, search.played[search.now.newest])
+    silent = total(power(load(reference, 0))) == 0
+    search.now.silent_hops = search.now.silent_hops + 1 if silent else 0
+
+
+@inline
+def has_nothing_to_find(search: Search) -> bool:
+    return search.now.silent_hops > len(search.played)
 
 
 @lean_kernel
@@ -60,6 +67,8 @@ def add_mic(search: Search, mic: Rows) -> None:
 @lean_kernel
 def best_lag(search: Search) -> tuple[float, float, float]:
     """Return the likeliest delay in hops, its contrast with other lags, and its sharpness."""
+    if has_nothing_to_find(search):
+        return 0.0, 0.0, 0.0
     lags, best = len(search.cross), 0
     for lag in range(lags):
         energy = real(TINY)

@@ -17,9 +17,9 @@ SINC_FRAMES = 24  # either way
 def matches(filters: Audio, heard: Audio, played: Audio, hop: int, thinning: int = 1) -> Audio:
     """Normalised correlations, (filters, lags), with no lag in the middle.
 
-    `filters` is (filters, speakers, taps). Thinning by a divisor of the hop is quick but rough.
+    `filters` is (filters, speakers, taps), and the signals are NEEDED_HOPS long.
+    Thinning by a divisor of the hop is quick but rough.
     """
-    heard, played = heard[-NEEDED_HOPS * hop :], played[:, -NEEDED_HOPS * hop :]
     filters, heard, played = (_thinned(x, thinning) for x in (filters, heard, played))
     hop //= thinning
     size, trial, lags = (NEEDED_HOPS - 1) * hop, TRIAL_HOPS * hop, LAG_HOPS * hop

@@ -40,7 +40,7 @@ class Overdrive:
         return self._hops == SPELL_HOPS and self._end_spell(filters)
 
     def _begin_spell(self) -> None:
-        curve, peak = self._spectra.curve, np.abs(ring.history(self._reference)).max()
+        curve, peak = self._spectra.curve, np.abs(self._reference.samples).max()
         self._sums.products[:] = 0
         if peak > PEAK_RISE * curve.now.peak:
             curve.now.peak, curve.now.in_use = peak, False

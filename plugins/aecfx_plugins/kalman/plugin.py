@@ -80,7 +80,10 @@ class _Processor(CaptureProcessor):
             good, lost, converged = self._step(self._filters[mic], spectra, mics, 0, mic, results)
             all_converged &= converged
             if memory.observe(good, lost):
-                memory.recall(ring.history(mics)[mic], ring.history(self._reference))
+                frames = NEEDED_HOPS * self._hop
+                memory.recall(
+                    ring.history(mics, frames)[mic], ring.history(self._reference, frames)
+                )
         if self._overdrive.work(self._filters):
             self._replay(0, [])
         capture.signal, capture.echo, capture.residual_power = results
@@ -92,7 +95,7 @@ class _Processor(CaptureProcessor):
     def _realign(self, capture: Capture) -> None:
         """Follow a move of the reference. A filter that has learned nothing starts again."""
         if (past_reference := capture.findings.past_reference) is not None:
-            ring.overwrite(self._reference, past_reference(ring.history(self._reference).shape[1]))
+            ring.overwrite(self._reference, past_reference(self._reference.capacity))
         fresh = []
         for mic, memory in enumerate(self._memories):
             if memory.is_empty and not has_learned(self._filters[mic].health):

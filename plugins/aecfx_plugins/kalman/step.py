@@ -103,7 +103,8 @@ def step(
     _weigh(state, spectra)
     watch(state.mismatch, spectra, state.upkeep.now.strongest, state.error, state.error_power)
     correct(state.paths, spectra, state.error, state.trust, state.doubt)
-    if now.turn % 2 or not (now.at_rest and health.mic > CALM_ERLE * health.error):
+    calm = health.mic > CALM_ERLE * min(health.error, health.echo)  # or there is hardly any echo
+    if now.turn % 2 or not (now.at_rest and calm):
         tend(state.upkeep, state.paths, state.coupling.gain, fourier)
     now.turn += 1
     now.at_rest = not is_young(state.coupling) and not is_wrong(state.mismatch)

@@ -17,7 +17,7 @@ FLOOR_RISE = 1.02  # a hop: 9 dB a second
 FLOOR_OVER_DIPS = 4.0
 ACTIVE_RISE = 5.0  # over the floor
 PEAK_KEPT = 0.99  # a hop
-PAUSE_SHARE = 0.03  # of the peak
+PAUSE_SHARE = 0.02  # of the peak
 PAUSE_HOPS = 10  # at the floor
 ECHO_LASTS_HOPS = 50
 # Music can stay so level that it is its own floor.

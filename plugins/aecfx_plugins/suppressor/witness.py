@@ -10,7 +10,7 @@ from aecfx.dsp.scalars import Scalars
 
 FIRST_BIN, VOICE_BINS = 2, 48  # 100 Hz to 2.5 kHz
 PEAKINESS_FOLLOWS = 0.3  # a hop
-VOICED_DB = 2.05  # by which bins lie under their neighbourhood's mean; noise gives 1.6
+VOICED_DB = 2.1  # by which bins lie under their neighbourhood's mean; noise gives 1.6
 LEAST_EXCESS_DB = 0.9  # see `near_end`
 RISE = 0.15  # for each hop of voice
 FALL = 1 / 300  # a hop
