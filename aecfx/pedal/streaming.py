@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from math import ceil
 from typing import Any, ClassVar
 
 import numpy as np
@@ -89,4 +90,6 @@ def _frames_held(make: Callable[[], Any], setup: Setup, channels: int) -> int:
     whole = effect.process(np.concatenate(given, axis=1), setup.rate_hz)
     if np.concatenate(returned, axis=1).std() < LEAST_STREAMED_SHARE * whole.std():
         raise _Unstreamable("block by block, pedalboard returns only silence from it")
-    return most_held
+    # A resampler holds up to one of its own samples more, at phases that a short probe can miss.
+    inner_rate_hz = getattr(effect, "target_sample_rate", None)
+    return most_held + (ceil(setup.rate_hz / inner_rate_hz) + 1 if inner_rate_hz else 0)

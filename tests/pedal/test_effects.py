@@ -6,7 +6,7 @@ import numpy as np
 import pedalboard
 import pytest
 import soundfile
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from sample_plugins import RATE_HZ, in_blocks, noise
 
@@ -93,6 +93,7 @@ def test_a_rate_that_an_effect_refuses_is_explained():
     st.sampled_from([8_000, 22_050, 44_100, 48_000]),
     st.lists(st.integers(100, 2000), min_size=1, max_size=3),
 )
+@example(pedalboard.Resample(4001, pedalboard.Resample.Quality.WindowedSinc8), 44_100, [100])
 def test_short_outputs_become_the_declared_latency(effect, rate_hz, sizes):
     stream, audio = Chain([effect]).stream(rate_hz, speakers=1), noise(1, rate_hz)
     result = in_blocks(stream.play, audio, sizes)[:, stream.playback_latency :]
