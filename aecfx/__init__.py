@@ -50,10 +50,13 @@ _EXPORTS = {
     "registry": ["create", "hookimpl", "register"],
 }
 _MODULES = {name: module for module, names in _EXPORTS.items() for name in names}
+_SUBPACKAGES = ("dsp", "files", "lab", "live", "testing")
 __all__ = sorted(_MODULES)
 
 
 def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return import_module(f"aecfx.{name}")
     if name not in _MODULES:
         raise AttributeError(f"module 'aecfx' has no attribute {name!r}")
     value = globals()[name] = getattr(import_module(f"aecfx.{_MODULES[name]}"), name)

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from pydantic import Field
 
 import aecfx
+import aecfx.registry
 from aecfx.dsp import Delay
 
 RATE_HZ = 16_000

@@ -6,22 +6,13 @@ from typing import TYPE_CHECKING
 
 import click
 
-from aecfx.cli.options import json_option
+from aecfx.cli.options import json_option, plugin_files_option
 from aecfx.cli.output import print_json, print_table, show
 from aecfx.errors import PluginError
 
 if TYPE_CHECKING:
     from aecfx.plugin import Plugin
     from aecfx.registry.reference import Description
-
-plugin_files_option = click.option(
-    "--plugin",
-    "plugin_files",
-    multiple=True,
-    type=click.Path(path_type=Path),
-    metavar="FILE.py",
-    help="Load the plugins of a Python file. Repeatable.",
-)
 
 
 @click.command("plugins")

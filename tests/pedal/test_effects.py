@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from sample_plugins import RATE_HZ, in_blocks, noise
 
 import aecfx
+import aecfx.registry
 from aecfx import Chain
 from aecfx.errors import LimitError, ParameterError
 from aecfx.pedal.builtin import BUILT_IN
