@@ -56,3 +56,10 @@ def test_drift_cannot_carry_the_echo_out_of_reach(delay_ms, drift_ppm):
     for start_s in range(15, 85, 10):
         span = scene.span(start_s, start_s + 10)
         assert erle_db(mic[span], clean[span]) > 28
+
+
+def test_two_passes_keep_a_talker_who_starts_with_the_far_end():
+    scene = call(12, near=talker(3))
+    heard, start = scene.record(), scene.span(0, 1)
+    clean = aecfx.load("default").cancel(heard.mic, scene.far, RATE_HZ, two_pass=True)
+    assert abs(erle_db(heard.near[start], clean[start])) < 1

@@ -16,7 +16,6 @@ from aecfx_plugins.suppressor.far_end import FarEnd
 from aecfx_plugins.suppressor.gain import attenuate
 
 SURE_HOPS = 400.0  # without talk, to be sure that the far end is alone
-WORSE_RATIO = 1.1  # of the signal over the microphone: the canceller has added echo
 SYLLABLE_HOPS = 3  # since the last evidence of talk
 ECHO_LIKE_TRUST = 0.5  # for the coupling, in a microphone that keeps time with the far end
 
@@ -68,13 +67,13 @@ def step(
     """Write one clean hop; return whether the near end is talking."""
     spectrum, far = analysis.spectra[mic], analysis.far
     model, near, heard, floor = state.residual, state.near.now, state.heard, state.noise.power
-    energy, mic_energy = _measure(state, spectrum, analysis.spectra[len(out) + mic])
-    if energy == 0:  # a muted microphone
+    if _measure(state, spectrum, analysis.spectra[len(out) + mic]) == 0:  # a muted microphone
         synthesise(analysis, spectrum, state.overlap, out[mic])
         return False
 
     ring.copy(uncertainty[mic], model.causes[residual.UNCERTAIN])
     residual.estimate(model, far, state.coupling.gain, state.subtracted)
+    made_worse = vigil.judge(state.vigil, heard, state.subtracted, state.mic, floor)
     blind = vigil.is_blind(state.vigil, far, near, found, converged, realigned)
     if blind or not found:
         residual.replace(model, heard, 1.0 if blind else 0.0)
@@ -85,7 +84,6 @@ def step(
     echo_like = in_time * (
         1 - witness.observe(state.witness, heard, near.excess_db, far.now.paused)
     )
-    made_worse = energy > WORSE_RATIO * mic_energy
     talking = near_end.detect(state.near, heard, model, floor, echo_like, made_worse)
     if far.now.echoing:
         _learn(state, far, in_time, found and not blind)
@@ -96,17 +94,16 @@ def step(
 
 
 @inline
-def _measure(state: Channel, spectrum: Rows, subtracted: Rows) -> tuple[float, float]:
-    """Fill in the powers; return the energies of the signal and of the microphone."""
-    energy = mic_energy = real(0.0)
+def _measure(state: Channel, spectrum: Rows, subtracted: Rows) -> float:
+    """Fill in the powers; return the signal's energy."""
+    energy = real(0.0)
     for k in range(0, len(state.heard), WIDTH):
         signal, echo = load(spectrum, k), load(subtracted, k)
         energy += power(signal)
-        mic_energy += power(signal + echo)
         store(state.heard, k, power(signal) + TINY_POWER)
         store(state.subtracted, k, power(echo) + TINY_POWER)
         store(state.mic, k, power(signal + echo) + TINY_POWER)
-    return total(energy), total(mic_energy)
+    return total(energy)
 
 
 @inline
