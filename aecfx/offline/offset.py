@@ -61,7 +61,7 @@ def _thinned(tape: Tape, start: int, frames: int, step: int) -> Signal:
     audio = tape.read(start, frames * step)
     copy_usable(audio, audio)
     gains = NEXT_CHANNEL_GAIN ** np.arange(len(audio), dtype=np.float32)
-    return (gains @ audio).reshape(frames, step).mean(axis=1)
+    return np.einsum("c,cn->n", gains, audio).reshape(frames, step).mean(axis=1)
 
 
 def _peaks(heard: Signal, played: Signal, size: int) -> NDArray[np.float64]:

@@ -40,7 +40,7 @@ def _nothing_to_cancel(evidence: Evidence, stats: Stats, chain: Chain) -> Cause 
         return "The reference is silent.", "Record what the loudspeakers play, as from a loopback."
     if stats.mean_erle_db >= NO_ECHO_ERLE_DB:
         return None
-    if not any(isinstance(plugin, Canceller) for plugin in chain.capture):
+    if not any(isinstance(plugin, Canceller) for plugin in walk(chain.capture)):
         return "The chain has no canceller.", "Add one to its capture side, or use another preset."
     if evidence.delay_ms is None and not any(
         getattr(p, "aligns", False) for p in walk(chain.capture)

@@ -11,20 +11,20 @@ import numpy as np
 from aecfx.dsp.jit import lean_kernel
 from aecfx.dsp.lanes import WIDTH, Rows, conj, imag, load, power, real, rows, store, total
 from aecfx.dsp.scalars import Scalars
+from aecfx_plugins.align.search import BINS
 
-BINS = 80
 BIN_RAD_PER_US = 2 * np.pi * 50e-6  # bins are 50 Hz apart
 HOP_S = 0.01
 ERROR_KEPT = 0.5  # a frame
 BEST_ERLE = 1e-3  # no bin is trusted past 30 dB
 CAUTION = 5.0  # neighbouring bins and hops repeat each other, so the variance is this much larger
 ABSORBED_A_HOP = 0.04  # of an offset, by the canceller's own adaptation
-PRIOR_PPM = 100.0
-COARSE_PPM = 45.0  # how far off a coarse estimate may be
-WANDER_PPM = 0.1  # a hop
-JITTER_US = 0.05  # a hop
+PRIOR_PPM = 100.0  # standard deviations: of the drift between two crystals,
+COARSE_PPM = 45.0  # of a coarse estimate,
+WANDER_PPM = 0.1  # of its change in a hop,
+JITTER_US = 0.05  # and of the offset's
 LARGEST_SURPRISE = 3.0  # standard deviations: a changed path is not a timing error
-LARGEST_PPM = 1000.0
+LARGEST_PPM = 1000.0  # well past any real clock
 LEAST_PPM = 3.0  # anything less the canceller follows by itself
 CERTAINTY = 4.0  # standard deviations, before the resampler starts
 TINY = 1e-16

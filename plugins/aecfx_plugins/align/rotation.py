@@ -15,16 +15,16 @@ APART = 2  # stretches between the two that are compared
 LAGS = 3  # around the echo's
 TURNS_KEPT = 0.95  # a stretch
 CANDIDATES_PPM = np.arange(-600, 601, 4)
-LEAST_STRETCHES = 2.5  # of full strength
-ENOUGH_STRETCHES = 8.0
-LONGEST_STRETCHES = 75
+LEAST_STRETCHES = 2.5  # of full strength, before it answers
+ENOUGH_STRETCHES = 8.0  # after which the fine estimate is left to itself
+LONGEST_STRETCHES = 75  # of any strength
 CLEARLY_OFF = 0.3  # of the coarse estimate
 LEAST_AGREEMENT = 0.75  # of the bins' angles with the best drift
 LEAST_GAIN = 0.03  # in that agreement, over no drift at all
 
 _APART_S = APART * STRETCH_HOPS * HOP_S
 _UNTURN = np.exp(1j * np.outer(CANDIDATES_PPM * _APART_S, BIN_RAD_PER_US * np.arange(BINS)))
-_UNTURN = _UNTURN.astype(np.complex64)
+_UNTURN = _UNTURN.conj().astype(np.complex64).view(np.float32)  # Re(a·b) as one real product
 
 
 class Rotation:
@@ -57,7 +57,9 @@ class Rotation:
         self._cross, self._stretches = cross, [*self._stretches[1:], stretch]
         self._turns = TURNS_KEPT * self._turns + turns
         self._sizes.append(float(np.abs(turns).sum()))
-        agreement = (_UNTURN @ self._turns).real / (np.abs(self._turns).sum() + 1e-20)
+        # Not `@`: BLAS would wake its threads, which then spin for longer than many hops take.
+        unturned = np.einsum("ck,k->c", _UNTURN, self._turns.view(np.float32))
+        agreement = unturned / (np.abs(self._turns).sum() + 1e-20)
         best = agreement.argmax()
         gain = agreement[best] - agreement[len(agreement) // 2]
         enough = self._has_heard(LEAST_STRETCHES)

@@ -7,10 +7,7 @@ FAST_KEPT = 0.8  # a hop: 50 ms
 SLOW_KEPT = 0.99  # 1 s
 # Benefit: a true estimate removes its own energy, 1; an unrelated one adds it, −1.
 USELESS_BENEFIT, USEFUL_BENEFIT = -0.4, 0.15  # the estimate fades in between these
-LEARNED_BENEFIT, LEARNED_HOPS = (
-    0.3,
-    10.0,
-)  # for a filter to be worth keeping when the delay is found
+LEARNED_BENEFIT, LEARNED_HOPS = 0.3, 10.0  # to be worth keeping when the delay is found
 HARMFUL_RISE = 4.0  # error over microphone: the echo has gone
 GOOD_ERLE = 10.0  # as a ratio of powers
 AUDIBLE_SHARE = 0.2  # of the microphone's energy, for the estimate to be judged at all
@@ -52,9 +49,8 @@ def judge(health: Scalars, mic: float, error: float, echo: float) -> None:
     health.good = health.mic > GOOD_ERLE * health.error
     health.lost = benefit < 0 and health.echo > AUDIBLE_SHARE * health.mic
     health.converged = health.good or (health.converged and not health.lost)
-    useful = (health.benefit / (health.weight + TINY) - USELESS_BENEFIT) / (
-        USEFUL_BENEFIT - USELESS_BENEFIT
-    )
+    mean_benefit = health.benefit / (health.weight + TINY)
+    useful = (mean_benefit - USELESS_BENEFIT) / (USEFUL_BENEFIT - USELESS_BENEFIT)
     harmless = health.error < HARMFUL_RISE * health.mic
     wanted = 1.0 if health.good else min(max(useful, 0.0), 1.0) * harmless
     health.fade += min(max(wanted - health.fade, -FADE_STEP), FADE_STEP)

@@ -32,7 +32,9 @@ def matches(filters: Audio, heard: Audio, played: Audio, hop: int, thinning: int
     correlation = np.fft.irfft(echoes * np.fft.rfft(mic, size).conj(), size)[:, valid]
     running = np.cumsum(np.pad(np.fft.irfft(echoes, size) ** 2, ((0, 0), (1, 0))), 1, np.float64)
     energy = (running[:, trial:] - running[:, :-trial])[:, valid]
-    return (correlation / np.sqrt(energy * float(mic @ mic) + 1e-30)).astype(np.float32)[:, ::-1]
+    return (correlation / np.sqrt(energy * float(np.sum(mic**2)) + 1e-30)).astype(np.float32)[
+        :, ::-1
+    ]
 
 
 def best_lag_frames(match: Audio) -> float:

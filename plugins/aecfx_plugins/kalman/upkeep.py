@@ -15,7 +15,8 @@ from aecfx_plugins.kalman.spectra import ROOM_DECAY, TINY_POWER
 EARLY_PARTITIONS = 6  # they change most, and get every second visit
 FLAT_PARTITIONS = 2  # the aligner puts the strongest arrival in the second
 LEAST_SHARE = 1e-5  # of the path's energy, in any partition
-LEARNED_PROFILE_SHARE = 0.5
+LEARNED_PROFILE_SHARE = 0.5  # the rest is the typical room's
+LEAST_ENERGY = 1e-12  # paths with less are still empty
 LARGEST_VARIANCE = 2.0  # of the paths, as a multiple of the coupling
 CROSS_TERM_KEPT = 0.99998  # a visit: keeps P positive definite in float32
 TINY_VARIANCE = 1e-14
@@ -85,6 +86,6 @@ def _learn_profile(upkeep: Upkeep, paths: Paths) -> None:
         if upkeep.energy[p] > upkeep.energy[strongest]:
             strongest = p
     upkeep.now.strongest = strongest
-    share = LEARNED_PROFILE_SHARE if summed > 1e4 * TINY_POWER else 0.0
+    share = LEARNED_PROFILE_SHARE if summed > LEAST_ENERGY else 0.0
     for p in range(len(upkeep.energy)):
         paths.profile[p] = (1 - share) * upkeep.typical[p] + share * upkeep.energy[p] / summed

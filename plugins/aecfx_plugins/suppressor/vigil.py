@@ -14,16 +14,14 @@ SETTLED_HOPS = 100  # of convergence, for its loss to be news
 NEWS_HOPS = 10  # for so long
 UPSET_HOPS = 80  # time for the aligner to find a new delay
 AFTER_MOVE_HOPS = 25  # once it has, or the canceller is back on course
-TALKING_HOPS = 6.0  # in the last half second; fewer may be the lost echo itself
+TALKING_HOPS = 11.0  # in the last half second; fewer may be the lost echo itself
 TALK_KEPT = 0.98  # a hop
 TINY_HOPS = 1e-6
 
 # One harmonic of a talker can make a good estimate look wrong by energy, but not bin by bin.
 JUDGED_OVER_NOISE = 10.0
 JUDGED_SHARE = 0.1  # of the microphone's power
-WRONG_SHARE = (
-    0.5  # of those bins made worse: 0.7 by an unrelated estimate, under 0.4 in double talk
-)
+WRONG_SHARE = 0.43  # of those bins made worse; an unrelated estimate gives 0.7
 UNJUDGED_BINS = 2.0  # count as right, so that a few cannot decide
 COUNT_KEPT = 0.6  # a hop
 
