@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 
 from hypothesis import HealthCheck, settings
 
@@ -15,3 +17,10 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Compile once, elsewhere: only kernels loaded from the cache round alike in every process."""
+    if not hasattr(config, "workerinput"):
+        program = "import aecfx; aecfx.load('default').stream(16_000)"
+        subprocess.run([sys.executable, "-c", program], check=False)
