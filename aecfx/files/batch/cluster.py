@@ -53,7 +53,7 @@ def _client(address: str) -> Iterator[Any]:
         from distributed import Client
     except ImportError:
         raise MissingDependencyError(
-            "--scheduler needs Dask. Install it with `pip install 'aecfx[cluster]'`."
+            '--scheduler needs Dask. Run `pip install ".[cluster]"` in a clone of aecfx.'
         ) from None
     try:
         client = Client(address, timeout=CONNECT_WITHIN_S, set_as_default=False)
