@@ -104,3 +104,7 @@ def walk(plugins: Iterable[Plugin]) -> Iterator[Plugin]:
         yield plugin
         for branch in plugin._branches():
             yield from walk(branch)
+
+
+def any_aligns(plugins: Iterable[Plugin]) -> bool:
+    return any(isinstance(plugin, CapturePlugin) and plugin.aligns for plugin in walk(plugins))

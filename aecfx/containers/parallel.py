@@ -8,7 +8,7 @@ import numpy as np
 
 from aecfx.dsp.buffers import Delay
 from aecfx.engine.series import Series
-from aecfx.plugin import Canceller, CapturePlugin, Plugin, walk
+from aecfx.plugin import Canceller, CapturePlugin, Plugin, any_aligns, walk
 from aecfx.processor import ANY_SIZE, Audio, Capture, CaptureProcessor, Findings, Processor, Setup
 
 Split = Callable[[Audio], list[Audio]]
@@ -134,7 +134,7 @@ class _Scope:
     """Keeps to one branch the findings that describe its own reference and its own canceller."""
 
     def __init__(self, branch: Sequence[Plugin]) -> None:
-        self._aligns = any(isinstance(p, CapturePlugin) and p.aligns for p in walk(branch))
+        self._aligns = any_aligns(branch)
         self._names = ["cancelled"]
         if self._aligns:
             self._names += ["reference_delay_frames", "past_reference"]

@@ -5,7 +5,7 @@ more than the work. These types become LLVM vectors, which it maps onto any proc
 
 A real row is a 1-D float32 array, and a complex row is (2, bins): real parts, then imaginary.
 Rows come from `rows`, so their length is a multiple of WIDTH. Lanes mix with plain numbers in
-`+ - * /`; a divisor must be real. Nothing here can be called from Python but `rows`.
+`+ - * /`; a divisor must be real. Only `rows` and `aligned_zeros` can be called from Python.
 """
 
 from typing import Any
@@ -22,13 +22,17 @@ Rows = NDArray[np.float32]
 CACHE_LINE_BYTES = 64
 
 
+def aligned_zeros(shape: tuple[int, ...], precision: type[np.floating]) -> NDArray[Any]:
+    """Zeros that start on a cache line: a store across two lines takes twice as long."""
+    size = int(np.prod(shape))
+    memory = np.zeros(size + CACHE_LINE_BYTES, precision)
+    start = -memory.ctypes.data % CACHE_LINE_BYTES // memory.itemsize
+    return memory[start : start + size].reshape(shape)
+
+
 def rows(*shape: int) -> Rows:
     """Zeros on cache-line boundaries, with the last axis rounded up to whole lanes."""
-    padded = (*shape[:-1], -(-shape[-1] // WIDTH) * WIDTH)
-    size = int(np.prod(padded))
-    memory = np.zeros(size + WIDTH, np.float32)
-    start = -memory.ctypes.data % CACHE_LINE_BYTES // memory.itemsize
-    return memory[start : start + size].reshape(padded)
+    return aligned_zeros((*shape[:-1], -(-shape[-1] // WIDTH) * WIDTH), np.float32)
 
 
 @lane_function(parts=1)

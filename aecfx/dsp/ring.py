@@ -27,7 +27,8 @@ def new_ring(channels: int, hop: int, least_frames: int) -> Ring:
 
 
 @inline
-def copy(source: Samples, target: Samples) -> None:
+def copy(source: NDArray[np.floating], target: NDArray[np.floating]) -> None:
+    """Several times as fast as numba's slice assignment, to compile and to run."""
     for index in range(len(source)):
         target[index] = source[index]
 

@@ -10,6 +10,7 @@ from aecfx.engine.reblock import Reblocker
 from aecfx.errors import AecfxError, PluginError
 from aecfx.plugin import Canceller, Plugin
 from aecfx.processor import ANY_SIZE, Audio, Capture, CaptureProcessor, Processor, Setup
+from aecfx.wording import described
 
 
 class Stage:
@@ -25,8 +26,8 @@ class Stage:
         self._vetted: tuple[object, object] = object(), object()  # buffers that come every hop
         self._vetted_power: Audio | None = None
         self._bypass: Delay | None = None
-        # Only a canceller's input is kept, to derive the echo that it subtracted.
         self._cancels = isinstance(plugin, Canceller)
+        # A canceller's echo estimate is its input, delayed by its latency, less its output.
         self._input_delay = Delay(setup.channels, self.latency) if self.latency else None
         hop = self.processor.hop or setup.hop
         self._rehop = None
@@ -41,7 +42,7 @@ class Stage:
                 (self._rehop or self.run)(capture)
                 return
             except Exception as error:
-                self._faults.append(f"{self._name} failed and is bypassed: {_describe(error)}")
+                self._faults.append(f"{self._name} failed and is bypassed: {described(error)}")
                 self._bypass = Delay(self._setup.channels, self.latency)
                 capture.findings.cancelled = None
                 copy_usable(given, given)
@@ -133,7 +134,7 @@ def _open(plugin: Plugin, setup: Setup, faults: list[str]) -> Processor | Captur
         raise
     except Exception as error:
         raise PluginError(
-            f"{plugin.name} could not be opened: {_describe(error)}. "
+            f"{plugin.name} could not be opened: {described(error)}. "
             "Take it out of the chain, or report this to its author."
         ) from error
     if not isinstance(processor, Processor | CaptureProcessor):
@@ -153,7 +154,3 @@ def _conformed(result: Audio, shape: tuple[int, ...]) -> Audio:
 
 def _conformed_power(power: Audio | None, signal: Audio) -> Audio | None:
     return None if power is None else _conformed(power, (len(signal), signal.shape[1] + 1))
-
-
-def _describe(error: Exception) -> str:
-    return f"{type(error).__name__}: {error}"

@@ -12,7 +12,7 @@ from aecfx.engine.stream import Stream
 from aecfx.engine.timeline import LEAST_DELAY_S, runs_short
 from aecfx.offline.offset import LARGEST_OFFSET_S, find_delay_frames
 from aecfx.offline.tape import CHUNK_HOPS, Tape, in_time, raise_faults
-from aecfx.plugin import walk
+from aecfx.plugin import any_aligns
 from aecfx.processor import Audio
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ class Cancellation:
         self._hop = self._rate_hz // 100
         self._stream = Stream((), chain.capture, rate_hz, speakers, mics, self._hop)
         self._mic, self._reference = Tape(mic, mics), Tape(reference, speakers)
-        self._aligns = any(getattr(plugin, "aligns", False) for plugin in walk(chain.capture))
+        self._aligns = any_aligns(chain.capture)
         self._two_pass = two_pass
         self._ahead_frames = 0  # the reference is read so far ahead of the microphone
         self._searched_frames = 0

@@ -6,7 +6,7 @@ from aecfx.chain import Chain
 from aecfx.engine.stats import Stats
 from aecfx.lab.report.evidence import Evidence
 from aecfx.lab.report.markup import GOOD_ERLE_DB, clock
-from aecfx.plugin import Canceller, walk
+from aecfx.plugin import Canceller, any_aligns, walk
 
 Cause = tuple[str, str]
 
@@ -42,9 +42,7 @@ def _nothing_to_cancel(evidence: Evidence, stats: Stats, chain: Chain) -> Cause 
         return None
     if not any(isinstance(plugin, Canceller) for plugin in walk(chain.capture)):
         return "The chain has no canceller.", "Add one to its capture side, or use another preset."
-    if evidence.delay_ms is None and not any(
-        getattr(p, "aligns", False) for p in walk(chain.capture)
-    ):
+    if evidence.delay_ms is None and not any_aligns(chain.capture):
         return "The chain does not look for the delay.", "Put align before the canceller."
     if evidence.delay_ms is None:
         return (

@@ -7,11 +7,12 @@ import numpy as np
 from pydantic import Field
 
 from aecfx import Audio, Canceller, Capture, CaptureProcessor, Setup
+from aecfx.dsp.lanes import aligned_zeros
 from aecfx.limits import MAX_TAIL_MS
 from aecfx_plugins.cancellers.checkpoint import Checkpoint
 from aecfx_plugins.cancellers.guard import Guard
 from aecfx_plugins.cancellers.level import Level
-from aecfx_plugins.cancellers.vectors import Floats, aligned_zeros
+from aecfx_plugins.cancellers.vectors import Floats
 
 TailMs = Annotated[
     float, Field(ge=0.125, le=MAX_TAIL_MS, description="The length of echo path that is modelled.")
@@ -57,7 +58,7 @@ class AdaptiveFilter(CaptureProcessor):
     def __init__(self, setup: Setup, taps: int, guard: bool, past_frames: int = 0) -> None:
         self.past_frames = max(taps, past_frames)  # of the reference, kept ahead of each hop
         self._speakers, self._rate_hz = setup.speakers, setup.rate_hz
-        self._weights = aligned_zeros(setup.channels, taps * setup.speakers, self.precision)
+        self._weights = aligned_zeros((setup.channels, taps * setup.speakers), self.precision)
         self._past = np.zeros(self.past_frames * setup.speakers, self.precision)
         self._guard = Guard(self._weights, setup.rate_hz, guard)
         self._checkpoint = Checkpoint(self._weights, self._guard.watch["leak"])

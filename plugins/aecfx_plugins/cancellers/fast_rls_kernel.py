@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from aecfx import Audio
 from aecfx.dsp.jit import inline, lean_kernel
+from aecfx.dsp.ring import copy
 from aecfx_plugins.cancellers.guard import trust
 from aecfx_plugins.cancellers.vectors import Floats, add_scaled, dot
 
@@ -87,7 +88,7 @@ def _advance(state: Predictors, window: Floats) -> bool:
     # e_A = χ(n) − Aᵀx(n − 1);  [m; M] = [g; 0] + [−A; I] E_A⁻¹ e_A;  A += g e_Aᵀ / φ
     for i in range(speakers):
         errors[i] = window[length + i] - dot(forward[i, silent:], window[silent:length])
-    _copy(extended, gain)
+    copy(gain, extended)
     scaled = extended[length:]
     for i in range(speakers):
         scaled[i] = dot(inverse[i], errors)
@@ -97,7 +98,7 @@ def _advance(state: Predictors, window: Floats) -> bool:
     _update_symmetric(inverse, scaled, -1 / phi, 1 / forgetting)  # E_A = λ (E_A + e_A e_Aᵀ / φ)
 
     # e_B = χ(n − L) − Bᵀx(n);  g = M + B m;  φ −= e_Bᵀ m
-    _copy(gain, extended[speakers:])
+    copy(extended[speakers:], gain)
     m, first = extended[:speakers], max(silent, speakers)
     for i in range(speakers):
         leaving = 0.0 if silent else window[i]
@@ -120,10 +121,3 @@ def _update_symmetric(matrix: Floats, vector: Floats, weight: float, scale: floa
     for i in range(len(matrix)):
         for j in range(i + 1):
             matrix[i, j] = matrix[j, i] = scale * (matrix[i, j] + weight * vector[i] * vector[j])
-
-
-@inline
-def _copy(target: Floats, source: Floats) -> None:
-    """Several times as fast as numba's slice assignment, to compile and to run."""
-    for index in range(len(source)):
-        target[index] = source[index]

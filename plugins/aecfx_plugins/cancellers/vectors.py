@@ -4,16 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aecfx.dsp.jit import inline
-from aecfx.dsp.lanes import CACHE_LINE_BYTES, WIDTH, load, real, store, total
+from aecfx.dsp.lanes import WIDTH, load, real, store, total
 
 Floats = NDArray[np.floating]
-
-
-def aligned_zeros(count: int, length: int, precision: type[np.floating] = np.float64) -> Floats:
-    """(count, length), starting on a cache line: a store across two lines takes twice as long."""
-    memory = np.zeros(count * length + CACHE_LINE_BYTES, precision)
-    start = -memory.ctypes.data % CACHE_LINE_BYTES // memory.itemsize
-    return memory[start : start + count * length].reshape(count, length)
 
 
 @inline
