@@ -58,6 +58,8 @@ class Findings:
     jump_frames: float = 0.0
     # Set by an aligner at every hop in which the canceller is not converged.
     echo_evidence: EchoEvidence | None = None
+    near_end_probability: float = 0.0
+    path_change: float = 0.0  # from 0 to 1: how steadily the error pulls the filter one way
 
 
 @dataclass(slots=True)

@@ -8,6 +8,7 @@ Rows come from `rows`, so their length is a multiple of WIDTH. Lanes mix with pl
 `+ - * /`; a divisor must be real. Only `rows` and `aligned_zeros` can be called from Python.
 """
 
+from math import factorial, log, prod
 from typing import Any
 
 import numpy as np
@@ -22,9 +23,9 @@ Rows = NDArray[np.float32]
 CACHE_LINE_BYTES = 64
 
 
-def aligned_zeros(shape: tuple[int, ...], precision: type[np.floating]) -> NDArray[Any]:
+def aligned_zeros(shape: tuple[int, ...], precision: type[np.number]) -> NDArray[Any]:
     """Zeros that start on a cache line: a store across two lines takes twice as long."""
-    size = int(np.prod(shape))
+    size = prod(shape)
     memory = np.zeros(size + CACHE_LINE_BYTES, precision)
     start = -memory.ctypes.data % CACHE_LINE_BYTES // memory.itemsize
     return memory[start : start + size].reshape(shape)
@@ -90,6 +91,23 @@ def decibels(a: Parts) -> Parts:
     bits = builder.bitcast(a[0].value, ir.VectorType(ir.IntType(32), WIDTH))
     log2 = Vector(builder, builder.sitofp(bits, VECTOR)) * constant(2.0**-23) - constant(126.957)
     return [log2 * constant(3.0103)]
+
+
+@lane_function(parts=1)
+def exp2(a: Parts) -> Parts:
+    """2 to the power of a number from −126 to 126, within 0.001%."""
+    builder, constant, whole_type = (
+        a[0].builder,
+        a[0].constant,
+        ir.VectorType(ir.IntType(32), WIDTH),
+    )
+    whole = builder.fptosi((a[0] + constant(127.5)).value, whole_type)  # the float's exponent
+    rest = a[0] + constant(127.0) - Vector(builder, builder.sitofp(whole, VECTOR))
+    series = constant(0.0)
+    for order in reversed(range(6)):  # Taylor's, for −0.5 to 0.5
+        series = series * rest + constant(float(np.float32(log(2) ** order / factorial(order))))
+    bits = builder.shl(whole, ir.Constant(whole_type, [23] * WIDTH))
+    return [series * Vector(builder, builder.bitcast(bits, VECTOR))]
 
 
 @lane_function(parts=0)

@@ -33,6 +33,14 @@ def clear(target: Samples) -> None:
         target[index] = 0.0
 
 
+@inline
+def is_silent(samples: Samples) -> bool:
+    for index in range(len(samples)):  # noqa: SIM110 (numba has no generators here)
+        if samples[index] != 0:
+            return False
+    return True
+
+
 @lean_kernel
 def push(ring: Ring, hop: Audio) -> None:
     at = ring.written

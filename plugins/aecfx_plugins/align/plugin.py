@@ -83,7 +83,7 @@ class _Processor(CheckedProcessor):
         drift_us = self._follow_drift(state, reference, self._can_slide, error, echo)
 
         self._hops += 1
-        findings.echo_evidence = None
+        findings.echo_evidence, findings.echo_present = None, bool(findings.echo_present)
         settled = findings.converged and findings.echo_present
         self._converged_hops = self._converged_hops + 1 if settled else 0
         if self._coarse_drift or self._converged_hops % tuning.CYCLE_HOPS < tuning.AWAKE_HOPS:

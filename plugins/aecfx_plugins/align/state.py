@@ -4,12 +4,12 @@ import numpy as np
 
 from aecfx import Audio
 from aecfx_plugins._shared.constants import SPEECH_BINS
+from aecfx_plugins._shared.downmix import mix_down, mix_in
 from aecfx_plugins._simd import ring
 from aecfx_plugins._simd.fourier import Fourier, forward
 from aecfx_plugins._simd.jit import inline, lean_kernel
 from aecfx_plugins._simd.lanes import rows
 from aecfx_plugins._simd.struct import Struct
-from aecfx_plugins.align import tuning
 from aecfx_plugins.align.delay_estimator import DelayEstimator, Evidence, add_mic, add_reference
 from aecfx_plugins.align.fine_drift import FineDrift, advance, measure
 
@@ -34,8 +34,8 @@ def follow_drift(
     drift = state.drift
     drift.hops += 1
     if drift.hops % 2:  # overlapping frames would tell little more
-        _mix(error, state.last_hops[ERROR])
-        _mix(echo, state.last_hops[ECHO])
+        mix_down(error, state.last_hops[ERROR])
+        mix_down(echo, state.last_hops[ECHO])
     else:
         _transform(state, error, ERROR)
         _transform(state, echo, ECHO)
@@ -52,9 +52,7 @@ def feed_estimator(
     for ago in range(reference_hops - 1, -1, -1):
         ring.clear(frame)
         for speaker in range(len(state.past.samples)):
-            _mix_in(
-                ring.recent(state.past, speaker, len(frame), ago * mic.shape[1]), speaker, frame
-            )
+            mix_in(ring.recent(state.past, speaker, len(frame), ago * mic.shape[1]), speaker, frame)
         _window_and_transform(state, REFERENCE)
         add_reference(state.estimator, state.spectra[REFERENCE])
     _transform(state, mic, MIC)
@@ -65,23 +63,9 @@ def feed_estimator(
 def _transform(state: AlignerState, audio: Audio, row: int) -> None:
     mix, frame = state.last_hops[row], state.fourier.frame
     ring.copy(mix, frame)
-    _mix(audio, mix)
+    mix_down(audio, mix)
     ring.copy(mix, frame[len(mix) :])
     _window_and_transform(state, row)
-
-
-@inline
-def _mix(audio: Audio, mix: ring.Samples) -> None:
-    ring.clear(mix)
-    for channel in range(len(audio)):
-        _mix_in(audio[channel], channel, mix)
-
-
-@inline
-def _mix_in(samples: ring.Samples, channel: int, mix: ring.Samples) -> None:
-    gain = np.float32(tuning.NEXT_CHANNEL_GAIN**channel)
-    for n in range(len(mix)):
-        mix[n] += gain * samples[n]
 
 
 @inline

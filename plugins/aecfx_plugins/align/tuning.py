@@ -11,10 +11,6 @@ from aecfx_plugins._shared.constants import (
     smoothing,
 )
 
-# Downmix. Each further channel has this gain over the one before, so that channels in opposite
-# phase do not cancel.
-NEXT_CHANNEL_GAIN = 0.7
-
 # Delay estimator: generalised cross-correlation with a softened phase transform (GCC-PHAT; Knapp
 # and Carter, 1976), computed for each hop of lag.
 LOWEST_BIN = round(150 / BIN_HZ)  # below lies rumble, and little from a small loudspeaker

@@ -25,10 +25,12 @@ class NonlinearityEstimator:
         self._last_products = self._sums.products.copy()
         self._gather = bind(gather, self._sums, spectra, reference, state, 0)
         self._hops = -tuning.BURST_HOPS  # into the burst; negative in a pause
-        self._pause_hops = 0
+        self._pause_hops = self._waited_hops = 0
 
-    def update(self, filters: list[Filter]) -> bool:
+    def update(self, filters: list[Filter], reference: ring.Samples) -> bool:
         """Take one hop, of the first microphone; return whether the curve has changed."""
+        if self._hops == 0 and self._waits_for_a_loud_sound(reference):
+            return False
         self._hops += 1
         if self._hops <= 0:
             return False
@@ -36,6 +38,18 @@ class NonlinearityEstimator:
             self._begin_burst()
         self._gather(self._sums, self._spectra, self._reference, filters[0], self._hops)
         return self._hops == tuning.BURST_HOPS and self._end_burst(filters)
+
+    def _waits_for_a_loud_sound(self, reference: ring.Samples) -> bool:
+        """Only peaks are bent. A pause of nothing goes on with the sound that has shown them."""
+        self._waited_hops += 1
+        is_faint = (
+            self._pause_hops
+            and reference.max() < tuning.LOUD_SHARE_OF_PEAK * self._spectra.curve.peak
+        )
+        if is_faint and self._waited_hops < tuning.LONGEST_WAIT_HOPS:
+            return True
+        self._waited_hops = 0
+        return False
 
     def _begin_burst(self) -> None:
         curve, peak = self._spectra.curve, np.abs(self._reference.samples).max()
@@ -52,9 +66,11 @@ class NonlinearityEstimator:
         if found or explained(best_fit(products), products) > tuning.PROMISING_SHARE:
             self._pause_hops = 0
         else:
-            self._pause_hops = min(
-                self._pause_hops + tuning.PAUSE_STEP_HOPS, tuning.LONGEST_PAUSE_HOPS
-            )
+            longer = self._pause_hops + tuning.PAUSE_STEP_HOPS
+            if filters[0].left < 1 / tuning.CALM_ERLE:  # little is left that a curve could explain
+                longer *= 2
+            longest = tuning.PAUSE_STEP_HOPS if curve.in_use else tuning.LONGEST_PAUSE_HOPS
+            self._pause_hops = min(longer, longest)
         self._hops = -self._pause_hops
 
         change = tuning.CURVE_STEP * best_fit(products + last)

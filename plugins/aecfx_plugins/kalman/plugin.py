@@ -88,18 +88,21 @@ class _Processor(CheckedProcessor):
             self._realign(capture)
         spectra, mics, results = self._spectra, self._mic_past, self._results
         self._take_hop(spectra, self._reference, mics, reference, signal)
-        all_converged = True
+        findings, all_converged, most_change = capture.findings, True, 0.0
         for mic, recovery in enumerate(self._recoveries):
-            verdict, converged = self._step(self._filters[mic], spectra, mics, 0, mic, results)
+            state = self._filters[mic]
+            verdict, converged, change = self._step(state, spectra, mics, 0, mic, results)
+            most_change = change if change > most_change else most_change
             all_converged &= converged
             if verdict and (hops := recovery.observe(verdict)) and self._lag_frames is None:
                 self._lag_frames = self._search(mic, hops, capture)
-        if self._lag_frames is not None and capture.findings.past_reference:
-            capture.findings.jump_frames = self._lag_frames
-        if self._nonlinearity.update(self._filters):
+        if self._lag_frames is not None and findings.past_reference:
+            findings.jump_frames = self._lag_frames
+        if self._nonlinearity.update(self._filters, reference):
             self._replay(0, [])
         capture.signal, capture.echo, capture.residual_power = self._outputs
-        capture.findings.converged, capture.findings.error_shows_timing = all_converged, True
+        findings.converged, findings.path_change = all_converged, most_change
+        findings.error_shows_timing = True
 
     def echo_paths(self) -> Audio:
         active = max(state.paths.active for state in self._filters)

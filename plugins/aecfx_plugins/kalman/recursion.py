@@ -5,7 +5,7 @@ P's cross terms record which mixes of loudspeakers have been played. So what a d
 learned at full speed, and a talker from a new seat is known to be new before any echo arrives.
 """
 
-from aecfx_plugins._simd.jit import inline, lean_kernel
+from aecfx_plugins._simd.jit import inline, lean_kernel, specialised
 from aecfx_plugins._simd.lanes import (
     WIDTH,
     Lanes,
@@ -35,7 +35,7 @@ class Paths(Struct):
         self.profile = rows(partitions)  # each partition's expected share of the path's energy
         self.gain = rows(speakers, 2, WIDTH)  # work space: P·conj(X) for one set of lanes
         self.change = rows(speakers, 2, hop + 1 + 2 * WIDTH)  # and ΔW, between lanes of zeros
-        self.turn, self.at_rest = 0, False
+        self.turn, self.at_rest, self.busy_bins = 0, False, tuning.BUSY_BINS
 
 
 @lean_kernel
@@ -83,7 +83,7 @@ def correct(
         _correct(paths, spectra, ago, innovation, speakers)
 
 
-@inline
+@specialised
 def _predict(
     paths: Paths, spectra: Spectra, ago: int, echo: Rows, variance: Rows, speakers: int
 ) -> None:
@@ -112,7 +112,7 @@ def _predict(
             store(variance, k, maximum(spread, 0.0))
 
 
-@inline
+@specialised
 def _correct(
     paths: Paths,
     spectra: Spectra,
@@ -165,7 +165,7 @@ def _adapting_bins(paths: Paths, partition: int, bins: int) -> int:
         and partition >= tuning.BUSY_PARTITIONS
         and (partition + paths.turn) % tuning.RESTING_HOPS
     )
-    return min(bins, tuning.BUSY_BINS) if rests else bins
+    return min(bins, paths.busy_bins) if rests else bins
 
 
 @inline

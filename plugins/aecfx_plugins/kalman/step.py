@@ -57,15 +57,16 @@ class Results(Struct):
 @lean_kernel
 def step(
     state: Filter, spectra: Spectra, mics: ring.Ring, ago_frames: int, mic: int, results: Results
-) -> tuple[int, bool]:
-    """Cancel and learn from one hop. Return its verdict, and whether the filter is converged."""
+) -> tuple[int, bool, float]:
+    """Cancel and learn from one hop. Return its verdict, `converged` and `path_change`."""
     samples = ring.recent(mics, mic, results.signal.shape[1], ago_frames)
     monitor, residual = state.monitor, results.residual_power[mic]
-    if _is_muted(samples):
+    if ring.is_silent(samples):  # a muted microphone says nothing about the room
         for output in (results.signal[mic], results.echo[mic], residual):
             ring.clear(output)
+        state.subtractor.last_estimate = state.subtractor.last_mic = 0.0  # or it ends with a click
         state.reuse.held_hops = 0
-        return NOTHING, monitor.converged
+        return NOTHING, monitor.converged, 0.0
     _discard_runaway_paths(state, spectra)
     _estimate_echo(state, spectra, samples)
     gain = state.tracker.gain * monitor.fade
@@ -77,11 +78,16 @@ def step(
     _adapt(state, spectra, is_playing)
     if abs(state.tracker.mean - 1) > tuning.LARGEST_MEAN_GAIN_OFFSET:
         _move_gain_into_paths(state)
-    if not is_playing:
-        return NOTHING, monitor.converged
+    verdict = _judge(state) if is_playing else NOTHING
+    return verdict, monitor.converged, state.path_change.correlation
+
+
+@inline
+def _judge(state: Filter) -> int:
+    monitor = state.monitor
     if monitor.diverged or (has_changed(state.path_change) and not monitor.good):
-        return SUSPECT, monitor.converged
-    return GOOD if monitor.good else HELPS if monitor.fade == 1 else NOTHING, monitor.converged
+        return SUSPECT
+    return GOOD if monitor.good else HELPS if monitor.fade == 1 else NOTHING
 
 
 @inline
@@ -141,6 +147,7 @@ def _adapt(state: Filter, spectra: Spectra, is_playing: bool) -> None:
         constrain(paths, state.profile, path_gain.gain, state.fourier)
     paths.turn += 1
     paths.at_rest = not is_starting(path_gain) and not has_changed(state.path_change)
+    paths.busy_bins = tuning.CALM_BINS if left < 1 / tuning.SETTLED_ERLE else tuning.BUSY_BINS
 
 
 @inline
@@ -152,15 +159,6 @@ def _move_gain_into_paths(state: Filter) -> None:
     state.subtractor.last_estimate *= mean
     for slot in range(len(gains)):
         gains[slot] = min(gains[slot] / mean, tuning.LARGEST_GAIN)
-
-
-@inline
-def _is_muted(samples: ring.Samples) -> bool:
-    """Digital silence says nothing about the room."""
-    for n in range(len(samples)):  # noqa: SIM110 (numba has no generators here)
-        if samples[n] != 0:
-            return False
-    return True
 
 
 @inline

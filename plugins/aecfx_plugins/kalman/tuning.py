@@ -53,9 +53,9 @@ LEAST_TAIL_SHARE = 3e-5  # a fainter partition holds echo under any room's noise
 # In between, the main partitions' steps are windowed (Derkx, Egelmeers and Sommen, 2002).
 WINDOW_DEPTH = 0.4  # c: the window dips to 0.2 in the half of the frame that must be zero
 EARLY_PARTITIONS = hops(0.06)  # they change most, and get every second visit
-CALM_ERLE = (
-    300.0  # 25 dB at best: past it the steps are small, and a quarter of the visits is enough
-)
+# 25 dB at best. Past it the steps are small: a quarter of the visits is enough, and the late echo
+# rests from a lower frequency up.
+CALM_ERLE, CALM_BINS = 300.0, round(4000 / BIN_HZ)
 LARGEST_VARIANCE = 2.0  # of the paths, over the echo path gain
 LEAST_VARIANCE = 1e-14  # keeps P from going denormal
 CROSS_TERM_DAMPING = 0.99998  # at each visit: keeps P positive definite in float32
@@ -149,6 +149,7 @@ KNEES = (0.1, 0.3, 0.9)  # of the soft limiters that make the curve, over the re
 PEAK_RISE = 2.0  # in amplitude: the curve says nothing about a reference so much louder
 BURST_HOPS = hops(0.4)  # a word: enough for four unknowns
 PAUSE_STEP_HOPS, LONGEST_PAUSE_HOPS = hops(0.7), hops(6.0)  # bursts grow rarer while they find none
+LOUD_SHARE_OF_PEAK, LONGEST_WAIT_HOPS = 0.35, hops(2.0)  # a burst begins with a loud syllable
 # Shares of the error. Chance can fit one burst, so a fit counts only if it holds in the next.
 PROMISING_SHARE = 0.08  # in its own burst, for the next to follow at once
 FIRST_EXPLAINED_SHARE = 0.04  # in the next, for the curve to come into use

@@ -1,4 +1,4 @@
-"""The residual echo suppressor. `step.py` is the place to start reading."""
+"""The residual echo suppressor: `features.py`, `network.py` and `gains.py`, in that order."""
 
 from aecfx_plugins.suppressor.plugin import Suppressor
 

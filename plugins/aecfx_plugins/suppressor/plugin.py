@@ -3,61 +3,91 @@
 from typing import ClassVar
 
 import numpy as np
+from pydantic import Field
 
-from aecfx import Capture, CapturePlugin, CaptureProcessor, Setup
+from aecfx import Audio, Capture, CapturePlugin, CaptureProcessor, EchoEvidence, Setup
 from aecfx.dsp import checked
 from aecfx_plugins._shared.checked_processor import CheckedProcessor
 from aecfx_plugins._simd.jit import bind
-from aecfx_plugins.suppressor.analysis import analyse, new_analysis
-from aecfx_plugins.suppressor.step import new_channel, step
+from aecfx_plugins.suppressor import tuning
+from aecfx_plugins.suppressor.features import AGE, FINDINGS
+from aecfx_plugins.suppressor.gains import Gains
+from aecfx_plugins.suppressor.network import Network, shared_weights
+from aecfx_plugins.suppressor.step import Channel, Findings, Input, step
+
+NO_EVIDENCE = EchoEvidence(0.0, 0.0, 0.0, 0.0)
 
 
 class Suppressor(CapturePlugin):
-    """Removes the echo that a canceller leaves, down to the room's noise.
+    """Removes the echo that a canceller leaves, with a small recurrent network.
 
-    While the far end talks alone, it replaces the residual with comfort noise. Once someone talks
-    at the near end, it attenuates only the bins that the residual would be heard in. It adds 10 ms.
+    It keeps the talker and every other near-end sound, and fills what it removes with comfort
+    noise. It works behind any canceller, tells whether someone talks, and adds 10 ms.
     """
 
     name: ClassVar[str] = "suppressor"
 
+    noise_reduction_db: float = Field(
+        0.0,
+        ge=0,
+        le=60,
+        description="Lowers all that is not speech, such as noise, by up to so much.",
+    )
+
     def open(self, setup: Setup) -> CaptureProcessor:
-        return _Processor(setup)
+        return _Processor(setup, noise_gain=10 ** (-self.noise_reduction_db / 20))
 
 
-class _Processor(CheckedProcessor):
+class InputProcessor(CheckedProcessor):
+    """Gathers what the features are made of. The trainer records them with a subclass."""
+
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        hop, mics = setup.hop, setup.channels
-        self.latency = hop
-        self._analysis = new_analysis(mics, setup.speakers, hop)
-        self._channels = [new_channel(hop, seed=mic) for mic in range(mics)]
-        self._clean = audio = np.zeros((mics, hop), np.float32)
-        self._output = audio.view()  # so that no later stage can reshape the kernel's own
-        self._no_echo, self._no_residual = (
-            np.zeros_like(audio),
-            np.zeros((mics, hop + 1), np.float32),
-        )
-        self._analyse = bind(analyse, self._analysis, audio, audio, audio)
-        self._step = bind(
-            step, self._channels[0], self._analysis, 0, audio, True, True, True, audio
-        )
+        self._no_echo = np.zeros((setup.channels, setup.hop), np.float32)
+        self._no_residual = np.zeros((setup.channels, setup.hop + 1), np.float32)
+        self._example = *(self._no_echo,) * 4, (0.0,) * (AGE - FINDINGS)  # as `_gathered`
 
-    def process(self, capture: Capture) -> None:
-        findings, analysis, clean = capture.findings, self._analysis, self._clean
+    def _gathered(self, capture: Capture) -> tuple[Audio, Audio, Audio, Audio, Findings]:
         signal, reference = self._inputs(capture)
-        echo, uncertainty = self._no_echo, self._no_residual
+        echo, residual_power, findings = self._no_echo, self._no_residual, capture.findings
         if capture.echo is not None:
             echo = checked(capture.echo, self._mics, self._hop, "echo")
         if capture.residual_power is not None:
-            uncertainty = checked(capture.residual_power, self._mics, self._hop + 1, "residual")
-        converged = bool(findings.converged)
-        found = bool(findings.echo_present) or converged
-        self._analyse(analysis, signal, echo, reference)
-        talking = False
-        for mic, state in enumerate(self._channels):
-            talking |= self._step(
-                state, analysis, mic, uncertainty, found, converged, bool(capture.realigned), clean
-            )
-        capture.signal, capture.residual_power = self._output, None
-        findings.near_end_active = talking
+            residual_power = checked(capture.residual_power, self._mics, self._hop + 1, "residual")
+        waveform, harmonics, envelope, playing = findings.echo_evidence or NO_EVIDENCE
+        told = (
+            3.0 * waveform,
+            3.0 * harmonics,
+            3.0 * envelope,
+            2.0 * playing,
+            0.0 if findings.echo_present is None else 1.0,  # there is an aligner
+            1.0 if findings.echo_present else 0.0,
+            1.0 if findings.converged else 0.0,
+            1.0 if capture.realigned else 0.0,
+            0.0 if capture.echo is None else 1.0,
+            0.0 if capture.residual_power is None else 1.0,
+            8.0 * findings.path_change,
+        )
+        return signal, echo, reference, residual_power, told
+
+
+class _Processor(InputProcessor):
+    def __init__(self, setup: Setup, noise_gain: float) -> None:
+        super().__init__(setup)
+        self.latency = hop = setup.hop
+        self._clean = np.zeros((setup.channels, hop), np.float32)
+        self._channels = [
+            Channel(Input(mic, hop), Network(shared_weights()), Gains(hop, noise_gain, mic), output)
+            for mic, output in enumerate(self._clean)
+        ]
+        self._step = bind(step, self._channels[0], *self._example)
+        self._is_talking = False
+
+    def process(self, capture: Capture) -> None:
+        gathered, findings, probability = self._gathered(capture), capture.findings, 0.0
+        for channel in self._channels:
+            found = self._step(channel, *gathered)
+            probability = found if found > probability else probability
+        self._is_talking = probability > (tuning.TALK_OFF if self._is_talking else tuning.TALK_ON)
+        findings.near_end_probability, findings.near_end_active = probability, self._is_talking
+        capture.signal, capture.residual_power = self._clean, None

@@ -1,119 +1,92 @@
 """One hop of the suppressor, for one microphone."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from aecfx import Audio
-from aecfx_plugins._shared.constants import TINY_POWER
+from aecfx_plugins._shared.downmix import mix_down
 from aecfx_plugins._simd import ring
-from aecfx_plugins._simd.jit import inline, lean_kernel
-from aecfx_plugins._simd.lanes import WIDTH, Rows, load, power, real, rows, store, total
-from aecfx_plugins._simd.scalars import Scalars
-from aecfx_plugins.suppressor import coupling, likeness, near_end, noise, residual, vigil, witness
-from aecfx_plugins.suppressor.analysis import Analysis, synthesise
-from aecfx_plugins.suppressor.far_end import FarEnd
-from aecfx_plugins.suppressor.gain import attenuate
+from aecfx_plugins._simd.jit import lean_kernel
+from aecfx_plugins._simd.lanes import rows
+from aecfx_plugins._simd.struct import Struct
+from aecfx_plugins.suppressor import tuning
+from aecfx_plugins.suppressor.analysis import Analysis, analyse, synthesise
+from aecfx_plugins.suppressor.bands import shared_bands
+from aecfx_plugins.suppressor.features import FINDINGS, Features, extract
+from aecfx_plugins.suppressor.gains import Gains, attenuate
+from aecfx_plugins.suppressor.network import Network, infer
 
-SURE_HOPS = 400.0  # without talk, to be sure that the far end is alone
-SYLLABLE_HOPS = 3  # since the last evidence of talk
-ECHO_LIKE_TRUST = 0.5  # for the coupling, in a microphone that keeps time with the far end
-
-
-class Channel(NamedTuple):
-    noise: noise.Noise
-    coupling: coupling.Coupling
-    residual: residual.Residual
-    likeness: likeness.Likeness
-    near: near_end.NearEnd
-    witness: Scalars
-    vigil: Scalars
-    heard: Rows  # powers: of the signal,
-    subtracted: Rows  # of the canceller's estimate,
-    mic: Rows  # of their sum,
-    talker: Rows  # and of what was let through
-    overlap: Rows
+Findings = tuple[float, ...]
+PLAYING = 3  # of the findings: how loud the reference is that the aligner still holds
+ERROR, ESTIMATE, REFERENCE = range(3)
 
 
-def new_channel(hop: int, seed: int) -> Channel:
-    heard, subtracted, mic, talker = rows(4, hop + 1)
-    return Channel(
-        noise.new_noise(hop, seed),
-        coupling.new_coupling(hop),
-        residual.new_residual(hop),
-        likeness.new_likeness(),
-        near_end.new_near_end(),
-        witness.new_witness(),
-        vigil.new_vigil(),
-        heard,
-        subtracted,
-        mic,
-        talker,
-        np.zeros(hop, np.float32),
+class Input(Struct):
+    """The way from the capture record to the network's features."""
+
+    def __init__(self, mic: int, hop: int) -> None:
+        self.mic, self.analysis = mic, Analysis(3, hop)
+        self.reference, self.uncertainty = np.zeros(hop, np.float32), rows(hop + 1)
+        self.features = Features(shared_bands())
+
+
+class Channel(Struct):
+    def __init__(self, given: Input, network: Network, gains: Gains, output: ring.Samples) -> None:
+        self.input, self.network, self.gains = given, network, gains
+        self.output, self.overlap = output, np.zeros_like(output)
+        self.silent_hops = tuning.SILENT_HOPS  # of the reference
+
+
+@lean_kernel
+def observe(
+    given: Input, signal: Audio, echo: Audio, reference: Audio, residual: Audio, findings: Findings
+) -> bool:
+    """Find the features, unless the microphone is muted."""
+    mic, analysis = given.mic, given.analysis
+    is_muted = ring.is_silent(signal[mic]) and ring.is_silent(analysis.last_hops[ERROR])
+    mix_down(reference, given.reference)
+    analyse(analysis, ERROR, signal[mic])
+    analyse(analysis, ESTIMATE, echo[mic])
+    analyse(analysis, REFERENCE, given.reference)
+    if is_muted:
+        return False
+    ring.copy(residual[mic], given.uncertainty)
+    for index in range(len(findings)):
+        given.features.values[FINDINGS + index] = findings[index]
+    spectra = analysis.spectra
+    extract(
+        given.features, spectra[ERROR], spectra[ESTIMATE], spectra[REFERENCE], given.uncertainty
     )
+    return True
 
 
 @lean_kernel
 def step(
-    state: Channel,
-    analysis: Analysis,
-    mic: int,
-    uncertainty: Audio,
-    found: bool,
-    converged: bool,
-    realigned: bool,
-    out: Audio,
-) -> bool:
-    """Write one clean hop; return whether the near end is talking."""
-    spectrum, far = analysis.spectra[mic], analysis.far
-    model, near, heard, floor = state.residual, state.near.now, state.heard, state.noise.power
-    if _measure(state, spectrum, analysis.spectra[len(out) + mic]) == 0:  # a muted microphone
-        synthesise(analysis, spectrum, state.overlap, out[mic])
-        return False
-
-    ring.copy(uncertainty[mic], model.causes[residual.UNCERTAIN])
-    residual.estimate(model, far, state.coupling.gain, state.subtracted)
-    made_worse = vigil.judge(state.vigil, heard, state.subtracted, state.mic, floor)
-    blind = vigil.is_blind(state.vigil, far, near, found, converged, realigned)
-    if blind or not found:
-        residual.replace(model, heard, 1.0 if blind else 0.0)
-    near.echo_hops += found
-    noise.track(state.noise, heard, model.power, far.now.paused)
-
-    in_time = likeness.compare(state.likeness, heard, model.echo, floor)
-    echo_like = in_time * (
-        1 - witness.observe(state.witness, heard, near.excess_db, far.now.paused)
-    )
-    talking = near_end.detect(state.near, heard, model, floor, echo_like, made_worse)
-    if far.now.echoing:
-        _learn(state, far, in_time, found and not blind)
-
-    attenuate(spectrum, model, state.noise, near, echo_like, state.talker)
-    synthesise(analysis, spectrum, state.overlap, out[mic])
-    return talking
-
-
-@inline
-def _measure(state: Channel, spectrum: Rows, subtracted: Rows) -> float:
-    """Fill in the powers; return the signal's energy."""
-    energy = real(0.0)
-    for k in range(0, len(state.heard), WIDTH):
-        signal, echo = load(spectrum, k), load(subtracted, k)
-        energy += power(signal)
-        store(state.heard, k, power(signal) + TINY_POWER)
-        store(state.subtracted, k, power(echo) + TINY_POWER)
-        store(state.mic, k, power(signal + echo) + TINY_POWER)
-    return total(energy)
-
-
-@inline
-def _learn(state: Channel, far: FarEnd, in_time: float, model_in_use: bool) -> None:
-    near, floor = state.near.now, state.noise.power
-    quiet_hops = min(near.quiet_hops, state.noise.now.hops) if near.hold_hops == 0 else 0
-    alone = min(quiet_hops / SURE_HOPS, 1.0)
-    coupling.learn(
-        state.coupling, state.mic, far.early, floor, max(alone, ECHO_LIKE_TRUST * in_time)
-    )
-    if model_in_use:
-        talking = near.quiet_hops < SYLLABLE_HOPS
-        residual.learn(state.residual, state.heard, floor, alone, in_time, talking)
+    channel: Channel,
+    signal: Audio,
+    echo: Audio,
+    reference: Audio,
+    residual: Audio,
+    findings: Findings,
+) -> float:
+    """Write one clean hop. Return the probability that someone talks at the near end."""
+    given, probability = channel.input, 0.0
+    is_heard = observe(given, signal, echo, reference, residual, findings)
+    is_playing = findings[PLAYING] > 0 or not ring.is_silent(given.reference)
+    channel.silent_hops = 0 if is_playing else channel.silent_hops + 1
+    if is_heard:
+        outputs, spectra = channel.network.by_band, given.analysis.spectra
+        probability = infer(channel.network, given.features.values)
+        least_gain = 1.0 if channel.silent_hops > tuning.SILENT_HOPS else 0.0
+        error, estimate = spectra[ERROR], spectra[ESTIMATE]
+        attenuate(
+            channel.gains,
+            given.features,
+            outputs,
+            error,
+            estimate,
+            given.uncertainty,
+            least_gain,
+            probability,
+        )
+    synthesise(given.analysis, ERROR, channel.overlap, channel.output)
+    return probability

@@ -1,0 +1,73 @@
+"""The figures of one system on the calls of one kind."""
+
+from functools import cache
+from importlib.metadata import distribution
+from typing import Any
+
+import numpy as np
+
+from aecfx.lab import metrics
+from aecfx.lab.signals import Signal
+from benchmarks.peers.call_parts import RATE_HZ
+from benchmarks.peers.calls import Call
+from benchmarks.peers.scores import Row
+from benchmarks.peers.systems import cancel, system
+
+IDEAL = "ideal"  # the microphone as it would be with no echo
+BLOCK, CONTEXT = 512, 64  # frames, as Silero's detector takes them
+HEARD_BLOCKS = 3  # in a row: 0.1 s, as an agent would ask
+
+
+def score_calls(name: str, calls: list[Call]) -> Row:
+    echo_db, pesq, estoi, false, alone_min, missed, said = np.mean(
+        [_score(name, call) for call in calls], axis=0
+    )
+    quality = {"echo_db": echo_db, "pesq": pesq, "estoi": 100 * estoi}
+    return quality | {"false_min": false / alone_min, "missed_%": 100 * missed / said}
+
+
+def _score(name: str, call: Call) -> list[float]:
+    from pystoi import stoi
+
+    ideal = call.near + call.noise
+    clean = ideal if name == IDEAL else cancel(system(name), call.mic, call.reference, RATE_HZ)
+    alone, talk = call.is_echoing.copy(), np.zeros(len(clean), bool)
+    for span in call.utterances:
+        alone[max(span.start - RATE_HZ // 20, 0) : span.stop + RATE_HZ // 2] = False
+        talk[span.start : span.stop + RATE_HZ // 10] = True
+    heard, audible = speech_heard(clean), speech_heard(ideal)
+    said = [span for span in call.utterances if audible[span].any()]
+    return [
+        metrics.erle_db(call.mic[alone], clean[alone], ideal[alone]),
+        metrics.pesq(call.near[talk], clean[talk], RATE_HZ),
+        stoi(call.near[talk], clean[talk], RATE_HZ, extended=True),
+        int(np.sum(np.diff((heard & alone & ~audible).astype(int), prepend=0) == 1)),
+        alone.sum() / RATE_HZ / 60,
+        sum(not heard[span].any() for span in said),
+        len(said),
+    ]
+
+
+def speech_heard(audio: Signal) -> np.ndarray:
+    """For each frame."""
+    padded = np.pad(audio, (CONTEXT, -len(audio) % BLOCK)).astype(np.float32)[None]
+    state, speech = np.zeros((2, 1, 128), np.float32), []
+    for at in range(0, len(audio), BLOCK):
+        block = padded[:, at : at + CONTEXT + BLOCK]
+        chance, state = _silero().run(
+            None, {"input": block, "state": state, "sr": np.array(RATE_HZ)}
+        )
+        speech.append(chance.item() > 0.5)
+    lasting = np.convolve(speech, np.ones(HEARD_BLOCKS))[: len(speech)] == HEARD_BLOCKS
+    return np.repeat(lasting, BLOCK)[: len(audio)]
+
+
+@cache
+def _silero() -> Any:
+    """The package is not imported, since that would need PyTorch."""
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = options.inter_op_num_threads = 1
+    model = distribution("silero-vad").locate_file("silero_vad/data/silero_vad.onnx")
+    return onnxruntime.InferenceSession(str(model), options)

@@ -1,0 +1,65 @@
+"""Every constant of the suppressor. Times are in seconds, and are turned into hops here.
+
+The weights were trained on the features as the first part shapes them. A change there needs new
+weights (see training/README.md).
+"""
+
+from aecfx_plugins._shared.constants import (
+    BIN_HZ,
+    DEFAULT_REACH_S,
+    HOP_S,
+    MAX_TAIL_MS,
+    hops,
+    rate,
+    smoothing,
+)
+
+# Bands: triangles, one bin wide while harmonics can be told apart, and then ever wider.
+BANDS = 48
+BINS = round(8000 / BIN_HZ)  # that the network sees; its training speech ends there
+
+# Features. Powers are in dB over a running mean, so that no level matters.
+LEVEL_RATE = rate(3.0)  # of that mean: a sentence
+RANGE_DB = 70.0  # under it; anything fainter counts as silence
+MIDDLE_DB, UNIT_DB = -20.0, 20.0  # become 0 and 1 at the network's input
+DETAIL_RANGE_DB, DETAIL_UNIT_DB = 30.0, 10.0  # the same for a bin's power over its band's
+RIPPLE_UNIT_DB, LARGEST_RIPPLE = 3.0, 2.0  # and over its four neighbours', in that unit
+ESTIMATE_SMOOTHING = smoothing(0.02)  # the residual lingers after the estimate's own harmonics
+REFERENCE_SMOOTHING = smoothing(0.035)  # as the early part of a room spreads the reference
+CORRELATION_SMOOTHING = smoothing(0.025)  # of error and estimate: a few frames
+COHERENCE_SMOOTHING = smoothing(0.1)  # a vowel: long enough for two pitches to drift apart
+MIDDLE_COHERENCE, UNIT_COHERENCE = 0.2, 0.3
+LEAST_COHERENCE = 1e-6  # of its root, whose square would go denormal
+SYLLABLE_RATE = rate(0.15)  # of the means that the envelopes swing about
+ENVELOPE_RATE = rate(1.5)  # of the correlation of those swings: several words
+LEAST_SWING_DB = 2.0  # an envelope that swings less correlates with nothing
+COUPLING_RISE_DB, COUPLING_FALL_DB = 0.1, 0.2  # in a hop: the lower third of error over source
+COUPLING_START_HOPS, COUPLING_START_BOOST = hops(0.4), 9.0  # at first it moves so much faster
+COUPLING_PLAYING_DB = -25.0  # of a band of the source, over the running mean
+AGES_S = (0.2, 2.0)  # two features fall so fast from the start, when the means are still unsure
+
+# Noise floor, by minimum statistics (Martin, 2001). The network corrects it band by band.
+FLOOR_SMOOTHING = smoothing(0.06)  # of the power whose minimum is followed
+FLOOR_RISE = 10 ** (0.4 * HOP_S)  # 4 dB a second: speech pauses before the floor reaches it
+
+# From here on, a change needs no new weights.
+
+GAIN_HEADROOM = 1.03  # a sigmoid never reaches 1, and a talker without echo should be untouched
+LEAST_GAIN_ROOT = 1e-3  # its cube is −180 dB, and keeps the output from going denormal
+# No echo outlasts the longest delay and tail. After that the microphone passes as it is.
+SILENT_HOPS = hops(DEFAULT_REACH_S + MAX_TAIL_MS / 1000)
+
+# Comfort noise.
+COMFORT_SHARE = 0.42  # of the network's level: a little under it is less noticed than over it
+COMFORT_DUCKING = 0.75  # of that, while someone talks: noise between harmonics roughens a voice
+OVERLAP_LOSS = 2.0  # overlap-add halves the power of frames that are unrelated
+PHASES = 4096  # random ones, from which each hop takes a stretch
+
+# Above the network's band.
+TOP_BINS = round(3200 / BIN_HZ)  # the end of that band, from which the residual's share is taken
+HIGH_OVERSUBTRACTION = 4.0  # the share that is found there scatters by about so much
+HIGH_ESTIMATE_SHARE = 0.01  # of the estimate's power, added to its variance: an ERLE of 20 dB
+HIGH_SMOOTHING = smoothing(0.1)  # of that share: a syllable
+
+# The near-end flag.
+TALK_ON, TALK_OFF = 0.8, 0.4  # probabilities; the gap keeps it from flickering

@@ -1,0 +1,1 @@
+"""Makes the suppressor's weights. See README.md."""

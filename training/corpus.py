@@ -1,0 +1,91 @@
+"""The audio to learn from: a folder with speech/ and noise/, and some of Debian's packages."""
+
+import subprocess
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NamedTuple
+
+import numpy as np
+
+from aecfx import AecfxError
+from aecfx.files import read_audio
+from aecfx.lab.signals import Signal, at_level
+from training.dice import RATE_HZ, Dice
+
+PROMPTS = Path("/usr/share/asterisk/sounds")  # a folder for each talker
+READINGS = Path("/usr/share/festival/voices/russian/msu_ru_nsh_clunits/wav")
+MUSIC = [Path("/usr/share/games/singularity/music"), Path("/usr/share/asterisk/moh")]
+PACKAGES = (
+    "asterisk-core-sounds-{en,es,fr,it,ru}-g722 asterisk-moh-opsound-g722 festvox-ru "
+    "singularity-music espeak-ng ffmpeg"
+)
+SYNTHETIC_VOICES, SYNTHETIC_WORDS = 60, 70
+ESPEAK_LANGUAGES = ("en-us", "en-gb", "de", "fr", "es", "it")
+ESPEAK_VARIANTS = ("m1", "m2", "m3", "m4", "m7", "f1", "f2", "f3", "f4", "f5", "klatt")
+WORDS_FROM = Path("/usr/share/common-licenses/GPL-3")  # any long text will do
+PACKAGE_SHARES = [0.17, 0.15]  # beside 1 for the folder: Debian's few talkers, and synthetic ones
+
+
+class Corpus(NamedTuple):
+    """Recordings are 1-D, with an RMS of 1."""
+
+    speech: list[list[Signal]]  # by collection
+    speech_shares: list[float]
+    noise: list[Signal]
+    music: list[Signal]
+
+
+def load_corpus(folder: Path, with_packages: bool) -> Corpus:
+    collections = [_files(one) for one in sorted((folder / "speech").glob("*/"))]
+    speech = [[_read(path) for path in paths] for paths in collections if paths]
+    noise = [_read(path) for path in _files(folder / "noise")]
+    if not speech or not noise:
+        raise AecfxError(f"{folder} needs audio files in noise/, and in subfolders of speech/.")
+    shares = [1 / len(speech)] * len(speech)
+    if not with_packages:
+        return Corpus(speech, shares, noise, noise)
+    if not all(path.is_dir() for path in (PROMPTS, READINGS, *MUSIC)):
+        raise AecfxError(f"Some of Debian's audio is missing. Run: apt-get install {PACKAGES}")
+    prompts = [_g722(sorted(talker.glob("*.g722"))) for talker in sorted(PROMPTS.glob("*_*_*/"))]
+    readings = np.concatenate([_read(path) for path in _files(READINGS)[::3]])
+    music = [_g722([p]) if p.suffix == ".g722" else _read(p) for one in MUSIC for p in _files(one)]
+    speech += [[*prompts, readings], [_synthetic(Dice(seed)) for seed in range(SYNTHETIC_VOICES)]]
+    return Corpus(speech, [*shares, *PACKAGE_SHARES], noise, music)
+
+
+def _files(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.rglob("*.*") if path.is_file())
+
+
+def _read(path: Path) -> Signal:
+    return at_level(read_audio(path, RATE_HZ)[0][0], 0)
+
+
+def _g722(paths: list[Path]) -> Signal:
+    command = ["ffmpeg", "-v", "error", "-f", "g722", "-i", "-", "-f", "f32le", "-"]
+    coded = b"".join(path.read_bytes() for path in paths)
+    decoded = subprocess.run(command, input=coded, capture_output=True, check=True).stdout
+    return at_level(np.frombuffer(decoded, "<f4"), 0)
+
+
+def _synthetic(dice: Dice) -> Signal:
+    """A voice such as an agent plays."""
+    words = WORDS_FROM.read_text().split()
+    first = dice.random.integers(len(words) - SYNTHETIC_WORDS)
+    voice = f"{dice.one_of(ESPEAK_LANGUAGES)}+{dice.one_of(ESPEAK_VARIANTS)}"
+    speed, pitch = round(dice.between(130, 200)), round(dice.between(25, 75))
+    with TemporaryDirectory() as folder:
+        command = [
+            "espeak-ng",
+            "-v",
+            voice,
+            "-s",
+            str(speed),
+            "-p",
+            str(pitch),
+            "-w",
+            f"{folder}/a",
+        ]
+        text = " ".join(words[first : first + SYNTHETIC_WORDS])
+        subprocess.run([*command, "--stdin"], input=text, text=True, check=True)
+        return _read(Path(folder, "a"))

@@ -1,0 +1,158 @@
+"""A random device: from the reference to its echo, and from the room's sounds to the microphone."""
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d, zoom
+from scipy.signal import lfilter
+
+from aecfx.lab import imperfections as faults
+from aecfx.lab.signals import Signal, rms
+from training.acoustics import colour, room_response, through, unit
+from training.dice import RATE_HZ, Dice
+
+PAUSE_LEVEL = 0.002  # of the RMS: no gap within a sentence is as quiet
+
+
+def loudspeakers(dice: Dice, played: Signal) -> Signal:
+    """All that comes after the reference is taken, and before the room."""
+    if dice.fault(0.1):
+        played = (
+            faults.through_opus(played[:2], RATE_HZ, dice.between(0.85, 0.97))
+            if len(played) <= 2
+            else played
+        )
+    if dice.fault(0.15):
+        played = played * dice.steps(
+            played.shape[1], 10 ** (dice.random.uniform(-8, 8, 12) / 20), 1.5, 9
+        )
+    if dice.fault(0.3):
+        attack_s, release_s = dice.log_between(0.001, 0.03), dice.log_between(0.02, 0.3)
+        played = played * faults.compressor_gain(
+            played, RATE_HZ, dice.between(-12, 6), dice.between(0.3, 1), attack_s, release_s
+        )
+    if dice.fault(0.3):
+        played = faults.overdriven_bass(
+            played, RATE_HZ, dice.between(200, 1000), dice.log_between(0.1, 1.5)
+        )
+    if dice.fault(0.2) or dice.chance(0.1):
+        played = faults.saturated(played, dice.between(0, 16))
+    if dice.fault(0.07):
+        rail = rms(played) * dice.gain(3, 14)
+        played = played.clip(-rail * dice.between(1, 1.5), rail)
+    if dice.fault(0.1):  # a rattle, which loud bass sets off
+        drive = faults.envelope(faults.filtered(played, "lowpass", 500, RATE_HZ), 0.005, RATE_HZ)
+        rattle = through(dice.noise(played.shape[1]), colour(dice, 10)) * drive ** dice.between(
+            1, 2.5
+        )
+        played = played + unit(rattle) * rms(played) * dice.gain(-30, -10)
+    if dice.chance(0.3) or dice.fault(0.6):
+        played = faults.filtered(
+            played, "highpass", dice.log_between(50, 900), RATE_HZ, dice.one_of([2, 4])
+        )
+    return played.astype(np.float32)
+
+
+def started_late(dice: Dice, played: Signal) -> Signal:
+    """Each sentence by a time of its own, as from a player that stops between them."""
+    is_quiet = faults.envelope(played, 0.02, RATE_HZ) < PAUSE_LEVEL
+    sentence = np.cumsum(np.diff(is_quiet.astype(int), prepend=0) > 0)
+    late_frames = dice.random.integers(dice.frames(0.02, 0.12), size=sentence[-1] + 1)[sentence]
+    return np.stack([faults.warped(channel, late_frames) for channel in played])
+
+
+def echo_of(dice: Dice, sound: Signal, t60_s: float, longest_delay_s: float) -> Signal:
+    """The room, with whatever moves in it: 1-D."""
+    frames, direct_db = (
+        sound.shape[1],
+        dice.between(-12, 8) if dice.chance(0.55) else dice.between(5, 25),
+    )
+    tone = colour(dice, dice.one_of([2, 5, 10]))
+
+    def from_one_place() -> Signal:
+        paths = [through(room_response(dice, t60_s, direct_db), tone) for _ in sound]
+        return np.sum([through(*pair) for pair in zip(sound, paths, strict=True)], axis=0)
+
+    echo, times_s = from_one_place(), np.arange(frames, dtype=np.float32) / RATE_HZ
+    if dice.fault(0.25):
+        angle = dice.log_between(0.05, 1) * dice.wander(frames, dice.log_between(0.4, 4))
+        echo = np.cos(angle) * echo + np.sin(angle) * from_one_place()
+    elif dice.chance(0.3):
+        done = ((times_s - dice.between(2, times_s[-1])) / dice.log_between(0.002, 0.7)).clip(0, 1)
+        angle = done * min(dice.between(0.4, 2.5), np.pi / 2)
+        echo = np.cos(angle) * echo + np.sin(angle) * from_one_place() * dice.gain(-6, 6)
+    if dice.fault(0.2):
+        share = dice.gain(-30, -8) if dice.chance(0.65) else dice.gain(-8, 15)
+        echo = echo + share * faults.scrambled(echo, RATE_HZ, dice.random)
+    if dice.fault(0.12):  # a multiband compressor, or the rest of the device's own canceller
+        spectra = faults.to_spectra(echo, RATE_HZ)
+        echo = faults.from_spectra(
+            spectra * _patches(dice, spectra.shape, dice.between(2, 12)), frames
+        )
+    return faults.warped(echo, _delay_frames(dice, frames, longest_delay_s))
+
+
+def _delay_frames(dice: Dice, frames: int, longest_s: float) -> Signal:
+    usual_s = (
+        dice.log_between(0.001, min(0.3, longest_s))
+        if dice.chance(0.8)
+        else dice.between(0, longest_s)
+    )
+    delay = np.full(frames, float(round(usual_s * RATE_HZ)))
+    if dice.chance(0.2) and longest_s > 0.1:  # lost buffers, or a new route
+        most_s = dice.one_of([0.04, 0.04, 0.2])
+        jumps = np.rint(dice.random.uniform(-most_s, most_s, 6) * RATE_HZ)
+        delay += dice.steps(frames, np.cumsum([0, *jumps]), 2, 12) + round(most_s * RATE_HZ)
+    if dice.fault(0.15):
+        delay += 60 + np.arange(frames) * dice.between(-2e-4, 2e-4)
+    if dice.fault(0.08):  # a device that is carried about
+        delay += 40 + dice.log_between(0.5, 15) * dice.wander(frames, dice.between(0.5, 3))
+    return np.maximum(delay, 0)
+
+
+def microphone(dice: Dice, parts: Signal) -> Signal:
+    """Whatever it does to the sum of echo, speech, other sound and noise, it does to each part."""
+    frames = parts.shape[1]
+    if dice.fault(0.2):
+        parts = _own_suppressor(dice, parts)
+    if dice.fault(0.17):
+        seconds = dice.log_between(0.08, 1)
+        gain = faults.compressor_gain(
+            parts.sum(axis=0),
+            RATE_HZ,
+            dice.between(-16, 0),
+            dice.between(0.3, 0.9),
+            seconds / dice.one_of([1, 10]),
+            seconds,
+        )
+        parts = parts * gain
+    if dice.chance(0.3):
+        parts = faults.filtered(parts, "highpass", dice.between(40, 250), RATE_HZ)
+    if dice.chance(0.25):
+        cutoff_hz = dice.one_of([dice.between(3400, 7000), dice.between(7000, 7800)])
+        parts = faults.filtered(parts, "lowpass", cutoff_hz, RATE_HZ, order=10)
+    if dice.fault(0.06):  # a noise gate
+        level = faults.envelope(parts.sum(axis=0), dice.log_between(0.005, 0.05), RATE_HZ)
+        parts = parts * np.minimum(level / dice.gain(-35, -12), 1) ** dice.between(0.5, 3)
+    if dice.fault(0.03):
+        start = dice.random.integers(frames) * dice.chance(0.5)
+        parts[:, start : start + dice.frames(0.05, 1.5)] = 0  # muted
+    return parts.astype(np.float32)
+
+
+def _own_suppressor(dice: Dice, parts: Signal) -> Signal:
+    """Many devices lower noise, and some echo, before anything else hears them."""
+    spectra = faults.to_spectra(parts, RATE_HZ)
+    powers = uniform_filter1d(np.abs(spectra) ** 2, 3, axis=2)
+    unwanted = powers[-1].mean(axis=0) * dice.gain(0, 16) ** 2 + np.zeros_like(powers[0])
+    if dice.chance(0.4):
+        unwanted += powers[0] * (dice.gain(-10, 0) * _patches(dice, powers[0].shape, 8)) ** 2
+    wiener = (1 - unwanted / (powers.sum(axis=0) + 1e-20)).clip(dice.gain(-45, -10), 1)
+    smoothing = dice.between(0, 0.6)
+    gain = lfilter([1 - smoothing], [1, -smoothing], wiener, axis=0).astype(np.float32)
+    return faults.from_spectra(spectra * gain, parts.shape[1])
+
+
+def _patches(dice: Dice, shape: tuple[int, ...], spread_db: float) -> Signal:
+    """Random gains over frames and bins, each of which holds for a patch."""
+    size = dice.between(3, 20), dice.between(8, 60)
+    coarse = dice.noise(int(shape[0] / size[0]) + 2, int(shape[1] / size[1]) + 2)
+    return 10 ** (spread_db / 20 * zoom(coarse, size, order=1)[: shape[0], : shape[1]])

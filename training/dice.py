@@ -1,0 +1,55 @@
+"""The random draws that a recipe is written in."""
+
+from collections.abc import Sequence
+from typing import TypeVar
+
+import numpy as np
+from scipy.ndimage import zoom
+
+from aecfx.lab.signals import Signal
+
+RATE_HZ = 16_000
+Item = TypeVar("Item")
+
+
+class Dice:
+    def __init__(self, *seed: int) -> None:
+        self.random = np.random.default_rng(seed)
+        # Faults come together: many devices have next to none, and some have most.
+        self._roughness = self.one_of([0.25, 1.0, 1.6], [35, 45, 20])
+
+    def fault(self, probability: float) -> bool:
+        return self.chance(self._roughness * probability)
+
+    def chance(self, probability: float) -> bool:
+        return bool(self.random.random() < probability)
+
+    def between(self, least: float, most: float) -> float:
+        return float(self.random.uniform(least, most))
+
+    def log_between(self, least: float, most: float) -> float:
+        return float(np.exp(self.between(np.log(least), np.log(most))))
+
+    def gain(self, least_db: float, most_db: float) -> float:
+        return 10 ** (self.between(least_db, most_db) / 20)
+
+    def frames(self, least_s: float, most_s: float) -> int:
+        return round(self.between(least_s, most_s) * RATE_HZ)
+
+    def one_of(self, items: Sequence[Item], weights: Sequence[float] | None = None) -> Item:
+        shares = None if weights is None else np.divide(weights, sum(weights))
+        return items[self.random.choice(len(items), p=shares)]
+
+    def noise(self, *shape: int) -> Signal:
+        return self.random.standard_normal(shape, np.float32)
+
+    def wander(self, frames: int, every_s: float) -> Signal:
+        """A smooth random curve of about unit size, which turns about so often."""
+        knots = zoom(self.noise(int(frames / RATE_HZ / every_s) + 3), 8, order=3)
+        places = np.arange(frames) * (8 / RATE_HZ / every_s)
+        return np.interp(places, np.arange(len(knots)), knots).astype(np.float32)
+
+    def steps(self, frames: int, values: Signal, least_s: float, most_s: float) -> Signal:
+        """Each of `values` in turn, for a random time."""
+        ends = np.cumsum(self.random.uniform(least_s, most_s, len(values) - 1)) * RATE_HZ
+        return values[np.searchsorted(ends, np.arange(frames))]
