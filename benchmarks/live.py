@@ -1,93 +1,125 @@
-"""A call through `aecfx live --virtual`, a private PulseAudio server and a simulated room.
+"""`aecfx live --virtual` on a private sound server, in a simulated room.
 
-Needs pulseaudio, pulseaudio-utils, libasound2-plugins and libportaudio2, and an idle machine.
-It prints the tables of docs/live.md; the exit status is 1 if the call misses a target.
+python benchmarks/live.py call|events [--server pipewire]
+
+It needs the Debian packages of .ci/run, and prints the figures of docs/live.md.
 """
 
 import argparse
+import os
 import signal
 import sys
-from time import monotonic
+from collections.abc import Callable
+from pathlib import Path
+from subprocess import DEVNULL
+from time import monotonic, sleep
 
 import numpy as np
-from live_desk import RATE_HZ, Desk, Probe, Run, lag_ms
+from live_desk import RATE_HZ, SERVERS, Desk, Probe, Run, lag_ms, wait_until
 
 from aecfx import lab
 from aecfx.core.processor import Audio
-from aecfx.files import read_audio
 
-LEARNING_S, WINDOW_S, TURN_S = 5, 10, 30
-LEAST_ERLE_DB, MOST_LOAD = 35, 0.3
-LATENCIES_MS = (20, 30, 60, 100)
-DELAY_SPAN_S = 3
+LEARNING_S, TURN_S, PROBE_S, IDLE_S = 10, 30, 3, 10
+NOISE = np.stack([lab.white_noise(120, RATE_HZ, seed=seed) for seed in (1, 2)])
 
 
-def far_end(seconds: int, files: list[str]) -> Audio:
+def far_end(seconds: int) -> Audio:
     """Talkers who take turns from two seats of a far room with two microphones."""
-    voices = [lab.talker(read_audio(file, RATE_HZ)[0], TURN_S, RATE_HZ) for file in files]
-    voices = voices or [lab.speech(voice, TURN_S, RATE_HZ) for voice in range(4)]
-    turns = [voices[turn % len(voices)] for turn in range(seconds // TURN_S + 1)]
+    turns = [lab.speech(turn % 4, TURN_S, RATE_HZ) for turn in range(seconds // TURN_S + 2)]
     return lab.spaced(turns, lab.synthetic_room(2, 2, RATE_HZ, seed=1))
 
 
-def call(options: argparse.Namespace) -> bool:
-    far = far_end(options.seconds, options.speech)
-    with Desk(options.mic_rate, options.drift_ppm) as desk:
-        folder = desk.home / "call"
-        run = Run(desk, "--virtual", "--record", folder, "--duration", options.seconds)
+def usage(run: Run) -> tuple[float, float]:
+    """Its seconds of processor time so far, and its resident megabytes."""
+    fields = Path(f"/proc/{run.process.pid}/stat").read_text().rpartition(")")[2].split()
+    ticks = int(fields[11]) + int(fields[12])
+    return ticks / os.sysconf("SC_CLK_TCK"), int(fields[21]) * os.sysconf("SC_PAGESIZE") / 1e6
+
+
+def compared(desk: Desk, early: str, late: str, measure: Callable[[Audio, Audio], float]) -> float:
+    """Of two recordings that other processes make."""
+    probes, start_s = (Probe(desk, early), Probe(desk, late)), monotonic() + 0.3
+    result = measure(*(probe.between(start_s, start_s + PROBE_S) for probe in probes))
+    for probe in probes:
+        probe.close()
+    return result
+
+
+def call(server: str, seconds: int) -> None:
+    """Beside a process that keeps one core busy."""
+    far = far_end(seconds)
+    with Desk(server) as desk:
+        run = Run(desk, "--virtual")
+        desk.start(sys.executable, "-c", "while True: pass")
+        desk.record("aecfx_mic", 1, stdout=DEVNULL)
         desk.play("aecfx_speaker", far)
-        figures = run.figures()
-        mic, clean = (
-            read_audio(folder / name)[0][:, LEARNING_S * RATE_HZ :]
-            for name in ("mic.wav", "clean.wav")
+        began_s = monotonic()
+        for at_s in (LEARNING_S, seconds - 2 * PROBE_S - 1):
+            sleep(max(began_s + at_s - monotonic(), 0))
+            far_ms = compared(desk, "aecfx_speaker.monitor", "speakers.monitor", lag_ms)
+            erle_db = compared(desk, "mic", "aecfx_mic", lab.metrics.erle_db)
+            print(f"at {at_s} s: {far_ms:.0f} ms, {erle_db:.0f} dB, {usage(run)[1]:.0f} MB")
+        figures = run.figures(signal.SIGINT)
+        early = next(line for line in run.messages.splitlines() if "xruns" in line).split("  ")[-2]
+        print(f"after 10 s: {early}; in all: {figures['xruns']}; load {figures['load_p999']:.0%}")
+
+
+def events(server: str) -> None:
+    """The time from each event until the audio is back where it belongs."""
+
+    def timed(what: str, event: Callable[[], object], is_back: Callable[[], object]) -> None:
+        began_s = monotonic()
+        event()
+        wait_until(is_back, what, 20)
+        print(f"{what}: {1000 * (monotonic() - began_s):.0f} ms")
+        sleep(1)
+
+    def is_heard(probe: Probe) -> Callable[[], object]:
+        frames = probe.frames
+        return lambda: probe.frames > frames and probe.latest(0.01).any()
+
+    with Desk(server, talker=True) as desk:
+        run = Run(desk, "--virtual")
+        sleep(1)
+        before_s = usage(run)[0]
+        sleep(IDLE_S)
+        print(f"idle: {(usage(run)[0] - before_s) / IDLE_S:.1%} of a core")
+        began_s, clean = monotonic(), Probe(desk, "aecfx_mic")
+        wait_until(is_heard(clean), "the microphone")
+        print(f"waking: {1000 * (monotonic() - began_s):.0f} ms")
+        print(f"microphone to output: {compared(desk, 'mic', 'aecfx_mic', lag_ms):.0f} ms")
+
+        desk.add_sink("headphones", 2)
+        player, headphones = desk.play("aecfx_speaker", NOISE), Probe(desk, "headphones.monitor")
+        timed(
+            "headphones", lambda: desk.pactl("set-default-sink", "headphones"), is_heard(headphones)
         )
-    erle_db = lab.metrics.erle_db(mic, clean)
-    times_s, curve_db = lab.metrics.erle_curve(mic, clean, RATE_HZ, window_s=WINDOW_S)
-    worst_db = curve_db[times_s >= min(WINDOW_S, times_s[-1])].min()
-    print(f"| {options.seconds} s call | measured | target |\n| --- | --- | --- |")
-    print(
-        f"| echo removed after the first {LEARNING_S} s | {erle_db:.1f} dB | {LEAST_ERLE_DB} dB |"
-    )
-    print(f"| in its worst {WINDOW_S} s | {worst_db:.1f} dB | |")
-    print(f"| xruns | {figures['xruns']} | 0 |")
-    print(
-        f"| load that 99.9% of blocks stay under | {figures['load_p999']:.1%} | {MOST_LOAD:.0%} |"
-    )
-    return erle_db >= LEAST_ERLE_DB and not figures["xruns"] and figures["load_p999"] <= MOST_LOAD
+        player.kill()
 
+        desk.pactl("unload-module", desk.mic_module)
+        sleep(2)
+        timed("the microphone returns", desk.plug_in_mic, is_heard(clean))
 
-def delays() -> None:
-    """Each is the lag between two recordings that another process makes of one sound."""
-    print("| `--latency-ms` | microphone to output | far end to loudspeakers | xruns |")
-    print("| --- | --- | --- | --- |")
-    noise = np.stack([lab.white_noise(2 * DELAY_SPAN_S, RATE_HZ, seed=seed) for seed in (1, 2)])
-    for latency_ms in LATENCIES_MS:
-        with Desk(talker=True) as desk:
-            run = Run(desk, "--virtual", "--latency-ms", latency_ms)
-            near_ms = delay_ms(desk, "mic", "aecfx_mic")
-            desk.play("aecfx_speaker", noise)
-            far_ms = delay_ms(desk, "aecfx_speaker.monitor", "speakers.monitor")
-            xruns = run.figures(signal.SIGINT)["xruns"]
-        print(f"| {latency_ms} | {near_ms:.0f} ms | {far_ms:.0f} ms | {xruns} |")
+        desk.signal_server(signal.SIGSTOP)
+        sleep(3)
+        timed("a stall ends", lambda: desk.signal_server(signal.SIGCONT), is_heard(clean))
 
-
-def delay_ms(desk: Desk, early: str, late: str) -> float:
-    probes, start_s = (Probe(desk, early), Probe(desk, late)), monotonic() + 1
-    return lag_ms(*(probe.between(start_s, start_s + DELAY_SPAN_S) for probe in probes))
+        desk.signal_server(signal.SIGKILL)
+        sleep(1)
+        timed("the server restarts", desk.start_bare_server, lambda: "aecfx_mic" in desk.names())
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=int, default=600)
-    parser.add_argument("--speech", nargs="+", default=[], metavar="FILE", help="far-end talkers")
-    parser.add_argument("--mic-rate", type=int, default=RATE_HZ, metavar="HZ")
-    parser.add_argument("--drift-ppm", type=float, default=0.0, help="of the microphone's clock")
-    parser.add_argument("--delays", action="store_true", help="measure the delays instead")
+    parser.add_argument("measure", choices=["call", "events"])
+    parser.add_argument("--server", choices=SERVERS, default=SERVERS[0])
+    parser.add_argument("--seconds", type=int, default=600, help="of the call")
     options = parser.parse_args()
-    if options.delays:
-        delays()
-    elif not call(options):
-        sys.exit(1)
+    if options.measure == "call":
+        call(options.server, options.seconds)
+    else:
+        events(options.server)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A desktop without a sound card: a private PulseAudio server, and a room between two devices."""
+"""A desktop without a sound card: a private sound server, and a room between two devices."""
 
 import json
 import os
@@ -17,10 +17,11 @@ from typing import Any, Self
 import numpy as np
 
 from aecfx.core.processor import Audio
-from aecfx.live import pulse
 
 RATE_HZ = 48_000
+SERVERS = ("pulseaudio", "pipewire")
 PATIENCE_S = 120.0  # a cold start compiles
+STAY = "--property=node.dont-reconnect=true"  # or PipeWire moves it with the default
 RAW = ("--raw", "--format=float32le", f"--rate={RATE_HZ}")
 
 
@@ -36,30 +37,36 @@ class Desk:
     """The sink `speakers` is heard by the source `mic`. Leaving ends what it has started."""
 
     def __init__(
-        self, mic_rate_hz: int = RATE_HZ, drift_ppm: float = 0, talker: bool = False
+        self,
+        server: str = SERVERS[0],
+        mic_rate_hz: int = RATE_HZ,
+        drift_ppm: float = 0,
+        talker: bool = False,
     ) -> None:
         self._room = [f"--mic-rate={mic_rate_hz}", f"--drift-ppm={drift_ppm}"]
         self._room += ["--talker"] * talker
-        self._mic_rate_hz = mic_rate_hz
+        self.kind, self._mic_rate_hz = server, mic_rate_hz
 
     def __enter__(self) -> Self:
         with ExitStack() as self._stack:
             # Short, as the path of a socket must be.
             self.home = Path(self._stack.enter_context(tempfile.TemporaryDirectory("-desk")))
-            self.env = {k: v for k, v in os.environ.items() if not k.startswith(("PULSE", "XDG"))}
+            foreign = ("PULSE", "PIPEWIRE", "XDG", "DISPLAY")
+            self.env = {k: v for k, v in os.environ.items() if not k.startswith(foreign)}
             self.env |= {
                 "HOME": str(self.home),
                 "XDG_RUNTIME_DIR": str(self.home),
-                "PULSE_SERVER": f"unix:{self.home}/native",
-                "DBUS_SESSION_BUS_ADDRESS": f"unix:path={self.home}/no-bus",
+                "PULSE_SERVER": f"unix:{self.home}/pulse/native",
+                "DBUS_SESSION_BUS_ADDRESS": f"unix:path={self.home}/bus",
+                "DBUS_SYSTEM_BUS_ADDRESS": f"unix:path={self.home}/no-bus",
                 "JACK_DEFAULT_SERVER": self.home.name,
                 "OPENBLAS_NUM_THREADS": "1",
             }
-            self._start_server()
-            self.add_sink("speakers", 2)
-            self._start_room()
-            self.pactl("set-default-sink", "speakers")
-            self.pactl("set-default-source", "mic")
+            (self.home / "pulse").mkdir(mode=0o700)
+            if self.kind == "pipewire":
+                bus = f"--address={self.env['DBUS_SESSION_BUS_ADDRESS']}"
+                self.start("dbus-daemon", "--session", "--nofork", bus, stderr=DEVNULL)
+            self.start_server()
             self._stack = self._stack.pop_all()
         return self
 
@@ -76,19 +83,31 @@ class Desk:
         untranslated = self.env | {"LC_ALL": "C.UTF-8"}
         return subprocess.check_output(["pactl", *arguments], env=untranslated, text=True).strip()
 
+    def listed(self, kind: str) -> list[dict[str, Any]]:
+        command = ["pactl", "--format=json", "list", kind]
+        return json.loads(subprocess.check_output(command, env=self.env, stderr=DEVNULL))
+
+    def names(self) -> list[str]:
+        return [one["name"] for kind in ("sinks", "sources") for one in self.listed(kind)]
+
     def add_sink(self, name: str, channels: int, rate_hz: int = RATE_HZ, *more: str) -> str:
         form = f"channels={channels}", f"rate={rate_hz}", "format=float32le", "norewinds=1"
-        return self.pactl("load-module", "module-null-sink", f"sink_name={name}", *form, *more)
+        module = self.pactl("load-module", "module-null-sink", f"sink_name={name}", *form, *more)
+        wait_until(lambda: name in self.names(), name, 10)
+        return module
+
+    def streams(self) -> dict[str, tuple[int, str]]:
+        """The index and the device of each of aecfx's streams, by role."""
+        found = {}
+        for devices, streams in (("source", "source-outputs"), ("sink", "sink-inputs")):
+            names = {device["index"]: device["name"] for device in self.listed(f"{devices}s")}
+            for stream in self.listed(streams):
+                if role := stream["properties"].get("aecfx.role"):
+                    found[role] = stream["index"], names.get(stream[devices], "")
+        return found
 
     def routes(self) -> dict[str, str]:
-        """The device of each of aecfx's streams, by role."""
-        found = {}
-        for devices, streams in (("Source", "source-outputs"), ("Sink", "sink-inputs")):
-            listing = pulse.parse(self.pactl("list", f"{devices.lower()}s"))
-            names = {device.index: device["Name"] for device in listing}
-            for stream in pulse.parse(self.pactl("list", streams)):
-                found[stream[pulse.ROLE]] = names.get(stream[devices], "")
-        return {role: name for role, name in found.items() if role}
+        return {role: name for role, (_, name) in self.streams().items()}
 
     def play(self, sink: str, audio: Audio, *more: str) -> "subprocess.Popen[Any]":
         """As a call application does."""
@@ -100,42 +119,73 @@ class Desk:
 
     def record(self, source: str, channels: int, *more: str, **how: Any) -> "subprocess.Popen[Any]":
         form = *RAW, f"--channels={channels}", "--latency-msec=10"
-        return self.start("parec", f"--device={source}", *form, *more, **how)
+        return self.start("parec", f"--device={source}", *form, STAY, *more, stderr=DEVNULL, **how)
 
-    def _start_server(self) -> None:
-        self.server = self.start(
-            *("pulseaudio", "-n", "--daemonize=no", "--exit-idle-time=-1", "--use-pid-file=no"),
-            *("--disable-shm=yes", "--realtime=no", "--high-priority=no", "-L"),
-            f"module-native-protocol-unix socket={self.home}/native auth-anonymous=1",
-            stderr=DEVNULL,
-        )
-        wait_until((self.home / "native").exists, "the server")
+    def signal_server(self, number: int) -> None:
+        for process in self._servers:
+            process.send_signal(number)
+
+    def start_bare_server(self) -> None:
+        commands: list[tuple[str, ...]] = [("pipewire",), ("wireplumber",), ("pipewire-pulse",)]
+        if self.kind == "pulseaudio":
+            socket = f"module-native-protocol-unix socket={self.home}/pulse/native auth-anonymous=1"
+            plain = "--daemonize=no", "--exit-idle-time=-1", "--use-pid-file=no", "--realtime=no"
+            commands = [("pulseaudio", "-n", *plain, "--disable-shm=yes", "-L", socket)]
+        (self.home / "pipewire-0").unlink(missing_ok=True)
+        self._servers = []
+        for command in commands:
+            self._servers.append(self.start(*command, stderr=DEVNULL))
+            if command == ("pipewire",):
+                wait_until((self.home / "pipewire-0").exists, "PipeWire", 10)
+        wait_until(lambda: self._succeeds("info"), "the server", 10)
+
+    def start_server(self) -> None:
+        """With its devices and its room."""
+        self.start_bare_server()
+        self.add_sink("speakers", 2)
+        self._start_room()
+        wait_until(lambda: self._succeeds("set-default-sink", "speakers"), "the server", 10)
+        self.pactl("set-default-source", "mic")
+        wait_until(lambda: self.pactl("get-default-source") == "mic", "the defaults", 10)
+
+    def plug_in_mic(self) -> None:
+        module = "module-remap-source", "master=air.monitor"
+        self.mic_module = self.pactl("load-module", *module, "source_name=mic", "channels=1")
+        wait_until(lambda: "mic" in self.names(), "the microphone", 10)
+
+    def _succeeds(self, *arguments: str) -> bool:
+        command = ["pactl", *arguments]
+        return not subprocess.run(command, env=self.env, capture_output=True).returncode
 
     def _start_room(self) -> None:
-        # A pipe source runs at its writer's pace, so the loop cannot slip when the room is late.
-        fifo = self.home / "air"
-        form = "format=float32le", f"rate={self._mic_rate_hz}", "channels=1"
-        self.mic_module = self.pactl(
-            "load-module", "module-pipe-source", "source_name=mic", f"file={fifo}", *form
-        )
-        self.record("mic", 1, stdout=DEVNULL, stderr=DEVNULL)  # an unheard pipe is not drained
+        if self.kind == "pipewire":
+            self.add_sink("air", 1, self._mic_rate_hz)
+            form = "--raw", "--format=float32le", f"--rate={self._mic_rate_hz}", "--channels=1"
+            feed = self.start("pacat", "-d", "air", *form, "--latency-msec=60", STAY, stdin=PIPE)
+            air = feed.stdin
+        else:
+            # A pipe source runs at its writer's pace, so the loop cannot slip if the room is late.
+            # It is named like PipeWire's, so that aecfx does not take it for a microphone.
+            fifo, rate = self.home / f"{monotonic()}.fifo", f"rate={self._mic_rate_hz}"
+            pipe = "source_name=air.monitor", f"file={fifo}", "format=float32le", "channels=1"
+            self.pactl("load-module", "module-pipe-source", *pipe, rate)
+            self.record("air.monitor", 1, stdout=DEVNULL)  # an unheard pipe is not drained
+            air = self._stack.enter_context(fifo.open("wb"))
+        self.plug_in_mic()
         script = Path(__file__).with_name("live_room.py")
-        with fifo.open("wb") as air:
-            room = self.start(
-                sys.executable, script, *self._room, stdin=PIPE, stdout=air, stderr=PIPE
-            )
+        room = self.start(sys.executable, script, *self._room, stdin=PIPE, stdout=air, stderr=PIPE)
         assert room.stderr is not None
         while (line := room.stderr.readline()) != b"ready\n":
             if not line:
                 raise RuntimeError(f"{script} did not start")
-        self.record("speakers.monitor", 2, stdout=room.stdin, stderr=DEVNULL)
+        self.record("speakers.monitor", 2, stdout=room.stdin)
 
 
 class Probe:
     """Records a source, and notes when each frame came."""
 
     def __init__(self, desk: Desk, source: str, channels: int = 1, *more: str) -> None:
-        self._process = desk.record(source, channels, *more, stdout=PIPE, stderr=DEVNULL, bufsize=0)
+        self._process = desk.record(source, channels, *more, stdout=PIPE, bufsize=0)
         self._channels, self._bytes = channels, bytearray()
         self._arrivals: list[tuple[float, int]] = []  # the time, and the frames up to then
         Thread(target=self._collect, daemon=True).start()
@@ -147,6 +197,19 @@ class Probe:
             while more := self._process.stdout.read(1 << 16):
                 self._bytes += more
                 self._arrivals.append((monotonic(), len(self._bytes) // (4 * self._channels)))
+
+    def close(self) -> None:
+        self._process.kill()
+
+    @property
+    def frames(self) -> int:
+        return self._arrivals[-1][1]
+
+    def latest(self, seconds: float) -> Audio:
+        end = self.frames * self._channels
+        start = max(end - round(seconds * RATE_HZ) * self._channels, 0)
+        samples = np.frombuffer(self._bytes[4 * start : 4 * end], np.float32)
+        return samples.reshape(-1, self._channels).T
 
     def between(self, start_s: float, end_s: float) -> Audio:
         """What arrived between two times of `monotonic`; it waits for the second."""

@@ -32,15 +32,17 @@ from aecfx.cli.output import print_json, say, show
     show_default=True,
     help="The samples on standard input and output.",
 )
-@click.option("--latency-ms", default=60, show_default=True, help="Each device's buffer.")
+@click.option("--latency-ms", type=int, help="The least buffer of each output.  [default: 20]")
 @click.option("--duration", "duration_s", type=float, metavar="SECONDS", help="End after so long.")
 @click.option("--record", metavar="DIR", help="Save mic.wav, ref.wav and clean.wav, in step.")
+@click.option("--events", metavar="FILE|-", help="Write talk events as JSON lines; - is stderr.")
 @force_option
 @json_option
 def command(
     chain_source: ChainSource,
     far: str | None,
     target: str | None,
+    events: str | None,
     sample_format: str,
     as_json: bool,
     **options: Any,
@@ -49,21 +51,26 @@ def command(
 
     Give one of --virtual, --far, --far-device and --listen. A DEVICE is a number or part of a
     name from `aecfx devices`. A preset file is reloaded when it changes. Ctrl-C ends the run.
+    With --far -, the signal USR1 drops what is waiting to be played.
     """
     sources = (far, options["far_device"], options["listen"], options["virtual"] or None)
     if sum(source is not None for source in sources) != 1:
         raise click.UsageError("Give exactly one of --virtual, --far, --far-device and --listen.")
-    from aecfx.cli.live_files import CleanWriter, check_outputs, far_end
-    from aecfx.files.destination import is_standard_output
-    from aecfx.live import Session
+    from aecfx.cli.live_events import drop_requests, serving
+    from aecfx.cli.live_files import CleanWriter, CommandSession, check_outputs, far_end
+    from aecfx.files.destination import PIPE, check_destination, is_standard_output
 
     rate_hz, force = options["rate_hz"], options["force"]
-    check_outputs(target, options["record"], force, [*chain_source.files, *([far] if far else [])])
+    given: list[Any] = [*chain_source.files, *([far] if far else [])]
+    check_outputs(target, options["record"], force, given)
+    if events not in (None, PIPE):
+        check_destination(str(events), force=force, inputs=given)
     with ExitStack() as inputs, ExitStack() as run:
+        requested = inputs.enter_context(drop_requests())
         if far is not None:
             opened = far_end(far, sample_format, rate_hz, options["channels"])
             options["far"], options["channels"] = inputs.enter_context(opened)
-        session, writer = Session(chain_source.load(), **options), None
+        session, writer = CommandSession(chain_source.load(), target is not None, **options), None
         if target is not None:
             mics, duration_s = options["mic_channels"], options["duration_s"]
             writer = CleanWriter(target, sample_format, rate_hz, mics, duration_s)
@@ -71,6 +78,7 @@ def command(
         signals = inputs.enter_context(caught_signals())  # until the devices have been removed
         if writer is not None:
             run.enter_context(writer.draining(session, force))
+        run.enter_context(serving(session, options.get("far"), requested, events))
         if chain_source.path:
             session.follow(chain_source.path, chain_source.load)
         hint = "Pick aecfx as speaker and microphone in the call. " * options["virtual"]

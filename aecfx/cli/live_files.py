@@ -3,9 +3,13 @@
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from threading import Thread
+from typing import Any
 
+from aecfx.chain import Chain
+from aecfx.cli import live_pcm as pcm
 from aecfx.cli.output import say
 from aecfx.core import limits
 from aecfx.core.processor import Audio
@@ -14,11 +18,27 @@ from aecfx.files.destination import PIPE, AnyPath, check_destination, is_standar
 from aecfx.files.encoding import choose_encoding
 from aecfx.files.reading import open_source
 from aecfx.files.writing import clipping_warning, write_blocks
-from aecfx.live import Session, pcm
+from aecfx.live import Session
+from aecfx.live.call import Call
+from aecfx.live.hot_swap import warm_up
 from aecfx.live.recorder import NAMES
 
 STUCK_PIPE_S = 0.5
 LONGEST_CALL_S = 6 * 3600  # the output's format is chosen to hold so much, or the duration
+
+
+class CommandSession(Session):
+    """The command does no work of its own that could stall the audio."""
+
+    _has_own_process = False
+
+    def __init__(self, chain: Chain, has_output: bool, **options: Any) -> None:
+        super().__init__(chain, **options)
+        self._plan = replace(self._plan, is_persistent=self._plan.is_persistent and not has_output)
+        self._call = Call(self._plan, self._threads, self._clean)
+
+    def rehearse(self) -> None:
+        warm_up(self._chain, self._plan.setup)
 
 
 @contextmanager
@@ -30,7 +50,7 @@ def far_end(
         if sys.stdin.isatty():
             raise ParameterError("Standard input is a terminal. Pipe raw PCM in, or name a file.")
         channels = 2 if channels is None else channels
-        yield pcm.read_blocks(sys.stdin.fileno(), sample_format, channels), channels
+        yield pcm.PipeReader(sys.stdin.fileno(), sample_format, channels), channels
         return
     with open_source(path) as source:
         if channels not in (None, source.channels):

@@ -25,6 +25,15 @@ class ChainSource:
         """The user's files that make the chain, which no output may replace."""
         return [*self.plugin_files, *([self.path] if self.path else [])]
 
+    def as_flags(self) -> list[str]:
+        """The options that give the same chain, from any folder."""
+        return [
+            f"--preset={self.path.absolute() if self.path else self.preset}",
+            *(f"--set={setting}" for setting in self.settings),
+            *(f"--plugin={path.absolute()}" for path in self.plugin_files),
+            *["--allow-external"] * self.allow_external,
+        ]
+
     def load(self) -> "Chain":
         """Read the preset afresh and apply the settings."""
         from aecfx.chain import load, override

@@ -3,13 +3,15 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from aecfx.live.catalog import Device, devices
+from aecfx.live.catalog import devices
+from aecfx.live.device import Device
 
 if TYPE_CHECKING:
     from aecfx.live.meters import Status
+    from aecfx.live.playback import Playback
     from aecfx.live.session import Session
 
-__all__ = ["Device", "Session", "Status", "devices"]
+__all__ = ["Device", "Playback", "Session", "Status", "devices"]
 
 
 def __getattr__(name: str) -> Any:

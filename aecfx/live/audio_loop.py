@@ -1,75 +1,64 @@
 """The audio thread: it takes each hop through the chain as soon as the devices allow."""
 
-from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import asdict, replace
-from queue import Empty
 from threading import Event
 from time import perf_counter
 
+import numpy as np
+
 from aecfx.chain import Chain
-from aecfx.core.processor import Audio, Setup
+from aecfx.core.processor import Audio
 from aecfx.engine.stream import Stream
-from aecfx.live.catalog import Device
 from aecfx.live.drop_oldest_queue import DropOldestQueue
 from aecfx.live.hot_swap import HotSwap, opened, warm_up
 from aecfx.live.meters import Meters, Status
-from aecfx.live.pairing import LONGEST_BACKLOG_S, Pairing
+from aecfx.live.pairing import Pairing
 from aecfx.live.playlist import Playlist
-from aecfx.live.playout import Playout
-from aecfx.live.ports import Bus, Port
+from aecfx.live.playout import LONGEST_S, Playout
+from aecfx.live.port import Port
 from aecfx.live.recorder import Take
 from aecfx.live.ring import Ring, Tap
-from aecfx.live.wiring import FAR, MIC, OUTPUT, REFERENCE, SPEAKERS
+from aecfx.live.router import TICK_S, Router
+from aecfx.live.wiring import FAR, MIC, OUTPUT, REFERENCE, SPEAKERS, Plan
 
-IDLE_S = 0.05
-SETTLING_S = 0.55  # devices start unevenly, and the pairing needs a window after that
-TAIL_S = 0.5  # for the end of the far end to be played, and its echo to come back
-LEAD_SHARE_OF_LATENCY = 0.25  # the microphone rarely waits, and the echo is still well behind
+CUSHION_S = 0.02  # of an output, unless a latency is given
+SETTLING_S = 0.3  # devices start unevenly, and the pairing needs a window
+TAIL_S = 0.7  # for the end of the far end to be played, and its echo to come back
 # A loopback's copy comes no sooner than the echo, so the microphone is held back to stay behind.
-LISTENING_LEAD_S = -0.04
-CLEAN_HOPS, RECORDED_HOPS = 500, 3000  # how far the caller and the disk may fall behind
+LEAD_S, LISTENING_LEAD_S = 0.01, 0.04
 
 
 class AudioLoop:
     """far end → playback side → loudspeakers; microphone and reference → capture side → clean."""
 
     def __init__(
-        self, chain: Chain, setup: Setup, wired: Mapping[str, Device], playlist: Playlist, bus: Bus
+        self,
+        chain: Chain,
+        plan: Plan,
+        router: Router,
+        playlist: Playlist,
+        clean: DropOldestQueue[Audio],
     ) -> None:
-        self.ports = {
-            role: Port(
-                role, device, setup.channels if role in (MIC, OUTPUT) else setup.speakers, bus
-            )
-            for role, device in wired.items()
-        }
-        self.clean: DropOldestQueue[Audio] = DropOldestQueue(CLEAN_HOPS)
         self.takes: DropOldestQueue[Take] | None = None
         self.running = Event()
-        self._chain, self._setup, self._playlist, self._bus = chain, setup, playlist, bus
-        self._playback = HotSwap(opened(Chain(playback=chain.playback), setup))
-        self._capture = HotSwap(opened(Chain(capture=chain.capture), setup))
-        self._meters = Meters()
-        self._frames = self._xruns = 0
-        self._playback_s = 0.0  # the slowest playback hop since the last capture hop
-
-        taps = {role: Tap(port.ring, setup.rate_hz) for role, port in self.ports.items()}
-        self._far = taps.get(FAR)
+        self._chain, self._plan, self._setup, self._router = chain, plan, plan.setup, router
+        self._playlist, self._clean, self._meters = playlist, clean, Meters()
+        self._playback = HotSwap(opened(Chain(playback=chain.playback), plan.setup))
+        self._capture = HotSwap(opened(Chain(capture=chain.capture), plan.setup))
+        rate_hz, speakers, mics = plan.setup.rate_hz, plan.setup.speakers, plan.setup.channels
+        self._hop, cushion_s = plan.setup.hop, plan.latency_s or CUSHION_S
+        self._has_far_port = plan.is_virtual or FAR in plan.wanted
+        self._speakers = Playout(speakers, rate_hz, cushion_s, self._has_far_port)
+        self._output = Playout(mics, rate_hz, cushion_s, is_steered=True)
         # The reference is what the device was really handed, gaps and changes of speed included.
-        reference, lead_s = SPEAKERS, bus.latency_s * LEAD_SHARE_OF_LATENCY
-        if REFERENCE in taps:
-            reference, lead_s = REFERENCE, LISTENING_LEAD_S
-        self._pairing = Pairing(taps[MIC], taps[reference], lead_s)
-        self._paired_ports = self.ports[MIC], self.ports[reference]
-        self._speakers = self._attach(SPEAKERS, steered=self._far is not None)
-        self._output = self._attach(OUTPUT, steered=True)
-
-    def _attach(self, role: str, steered: bool) -> Playout | None:
-        if (port := self.ports.get(role)) is None:
-            return None
-        queue = Ring(port.ring.channels, self._setup.rate_hz)
-        port.playout = Playout(queue, port.ring.rate_hz, self._bus.latency_s / 2, steered)
-        return port.playout
+        self._rings = {MIC: Ring(mics, rate_hz), FAR: Ring(speakers, rate_hz)}
+        self._rings[REFERENCE] = self._speakers.played
+        mic, self._far, reference = (Tap(ring, rate_hz) for ring in self._rings.values())
+        self._is_listening = REFERENCE in plan.wanted
+        self._pairing = Pairing(mic, reference, LISTENING_LEAD_S if self._is_listening else LEAD_S)
+        self._heard: dict[str, tuple[Port | None, float]] = {}  # by role: from where, and when
+        self._frames, self._last_frame = 0, round((plan.duration_s or 0) * rate_hz) or -1
+        self._playback_s = 0.0  # the slowest playback hop since the last capture hop
 
     def change(self, chain: Chain) -> None:
         """Called from another thread. A side that is the same keeps what it has learned."""
@@ -80,66 +69,82 @@ class AudioLoop:
             self._capture.offers.put(opened(Chain(capture=chain.capture), self._setup))
         self._chain = chain
 
-    def run(self, stopped: Event, duration_s: float | None) -> None:
-        """Until it is stopped; for `duration_s`; or without that, to the far end's end."""
-        self._settle(stopped)
-        rate_hz = self._setup.rate_hz
-        last_frame = None if duration_s is None else round(duration_s * rate_hz)
-        while not stopped.is_set() and self._frames != last_frame:
-            self._pairing.steer(perf_counter(), sum(port.xruns for port in self._paired_ports))
-            played, captured = self._play_hop(), self._capture_hop(last_frame)
-            if last_frame is None and self._playlist.finished:
-                last_frame = self._frames + round((TAIL_S + 3 * self._bus.latency_s) * rate_hz)
-            self._xruns = self._count_xruns()  # here, since the outputs run dry after the end
-            if not (played or captured):
-                self._wait()
+    def run(self, stopped: Event) -> None:
+        """Until it is stopped; for the plan's duration; or without that, to the far end's end."""
+        router, ports = self._router, self._router.ports
+        while not stopped.is_set() and self._frames != self._last_frame:
+            router.update(now_s := perf_counter())
+            is_new = self._take_in(MIC, now_s) | self._take_in(REFERENCE, now_s)
+            self._take_in(FAR, now_s)
+            speakers, earlier = ports.get(SPEAKERS), self._speakers.port
+            while self._play_hop(speakers, now_s):
+                pass
+            is_playing = speakers is not None and speakers is self._speakers.port
+            queued = speakers.queued_frames() if speakers and is_playing else 0
+            if is_new or earlier is not self._speakers.port:
+                self._pairing.restart(now_s, queued)
+            self._pairing.steer(now_s, queued, self._speakers.xruns + router.input_xruns())
+            may_wait = self._is_listening or (is_playing and not router.is_down(SPEAKERS))
+            while self._frames != self._last_frame and self._capture_hop(may_wait, now_s):
+                pass
+            if not self.running.is_set() and self._has_settled():
+                self.running.set()
+            router.bell.wait(TICK_S / 10 if self._is_mic_away() else TICK_S)
 
-    def _wait(self) -> None:
-        with suppress(Empty):
-            self._bus.bell.get(timeout=IDLE_S)
+    def _has_settled(self) -> bool:
+        if self._plan.is_persistent:
+            return bool(self._router.desktop.devices)
+        return min(self._rings[role].seconds for role in (MIC, REFERENCE)) > SETTLING_S
 
-    def _settle(self, stopped: Event) -> None:
-        ports = self.ports.values()
-        settled_s = SETTLING_S + self._bus.latency_s
-        while any(port.ring.written < settled_s * port.ring.rate_hz for port in ports):
-            if stopped.is_set():
-                return
-            self._pairing.steer(perf_counter())
-            self._wait()
-        for port in ports:
-            port.xruns = 0
-        self._pairing.start(perf_counter())
-        if self._far is not None:
-            self._far.skip(self._far.available)
-        self.running.set()
+    def _is_mic_away(self) -> bool:
+        return self._plan.is_persistent and self._router.is_down(MIC)
 
-    def _play_hop(self) -> bool:
-        hop, far, speakers = self._setup.hop, self._far, self._speakers
-        if speakers is None:
+    def _take_in(self, role: str, now_s: float) -> bool:
+        """Say whether the input has just begun to deliver."""
+        audio = port.read() if (port := self._router.ports.get(role)) else None
+        if audio is None and not (role == MIC and self._is_mic_away()):
             return False
-        if far is None:
-            if speakers.queued_s >= self._bus.latency_s + 2 * hop / self._setup.rate_hz:
-                return False
-        elif far.available < hop:
-            return False
-        elif far.available > LONGEST_BACKLOG_S * self._setup.rate_hz:
+        ring, (earlier, then_s) = self._rings[role], self._heard.get(role, (None, 0.0))
+        if audio is None:  # an application may hang on a microphone that gives nothing
+            frames, port = round(min(now_s - then_s, TICK_S) * ring.rate_hz), None
+            ring.write(np.zeros((ring.channels, frames), np.float32))
+        while port and audio is not None:
+            ring.write(audio)
+            audio, port.has_flowed = port.read(), True
+        self._heard[role] = port, now_s
+        return port is not earlier or now_s > then_s + LONGEST_S
+
+    def _play_hop(self, port: Port | None, now_s: float) -> bool:
+        hop, far, began_s = self._hop, self._far, perf_counter()
+        if far.available > LONGEST_S * far.rate_hz:
             far.skip(far.available - hop)
-        began_s = perf_counter()
-        audio = (far or self._playlist).read(hop)
+        if port is None or not port.is_ready:
+            return False
+        if not (far.available >= hop if self._has_far_port else self._speakers.has_room(port)):
+            return False
+        if self._has_far_port:
+            audio = far.read(hop)
+        else:
+            audio = self._playlist.read(
+                hop, port.queued_frames() // hop + 1, not self.running.is_set()
+            )
+            if self._last_frame < 0 and self._playlist.is_finished:
+                tail_s = TAIL_S + 2 * self._speakers.cushion_s
+                self._last_frame = self._frames + round(tail_s * far.rate_hz)
 
         def play(stream: Stream) -> Audio:
             played = stream.play(audio)
             stream.drop_playback()  # the reference comes from the device instead
             return played
 
-        speakers.ring.write(self._playback.process(play))
+        self._speakers.write(port, self._playback.process(play), now_s)
         self._playback_s = max(self._playback_s, perf_counter() - began_s)
         return True
 
-    def _capture_hop(self, last_frame: int | None) -> bool:
-        hop, began_s = self._setup.hop, perf_counter()
-        if (paired := self._pairing.take(hop)) is None:
-            return False
+    def _capture_hop(self, may_wait: bool, now_s: float) -> bool:
+        hop, began_s = self._hop, perf_counter()
+        if (paired := self._pairing.take(hop, may_wait)) is None or not self.running.is_set():
+            return paired is not None
         mic, reference, slipped = paired
 
         def cancel(stream: Stream) -> Audio:
@@ -148,12 +153,15 @@ class AudioLoop:
             return stream.cancel(mic, reference)
 
         clean = self._capture.process(cancel)
-        if self._output is not None:
-            self._output.ring.write(clean)
+        if (port := self._router.ports.get(OUTPUT)) and port.is_ready:
+            if port.is_clocked:
+                self._output.write(port, clean, now_s)
+            else:
+                port.write(clean.clip(-1, 1))
         self._meters.add_audio(mic, reference, clean)
-        kept = hop if last_frame is None else min(hop, last_frame - self._frames)
+        kept = hop if self._last_frame < 0 else min(hop, self._last_frame - self._frames)
         self._frames += kept
-        self.clean.put(clean[:, :kept].copy())
+        self._clean.put(clean[:, :kept].copy())
         if self.takes is not None:
             latency = self._capture.stream.capture_latency
             self.takes.put(Take(mic[:, :kept], reference[:, :kept], clean[:, :kept], latency))
@@ -161,25 +169,20 @@ class AudioLoop:
         self._meters.add_load(busy_s * self._setup.rate_hz / hop)
         return True
 
-    def _count_xruns(self) -> int:
-        return (
-            sum(port.xruns for port in self.ports.values())
-            + sum(playout.gaps for playout in (self._speakers, self._output) if playout)
-            + sum(queue.losses for queue in (self._pairing, self.clean, self.takes) if queue)
-        )
-
-    @property
     def status(self) -> Status:
         stats, meters = self._capture.stream.stats, self._meters
+        gaps = self._speakers.xruns + self._output.xruns + self._router.input_xruns()
         return Status(
             seconds=self._frames / self._setup.rate_hz,
             mic_db=meters.mic.db,
             reference_db=meters.reference.db,
             clean_db=meters.clean.db,
-            xruns=self._xruns,
+            xruns=gaps + sum(queue.losses for queue in (self._pairing, self.takes) if queue),
             load=meters.load,
             load_p999=meters.load_quantile(0.999),
             reference_dead=meters.reference_dead,
             mic_clipping=meters.mic_clipping,
+            playing=self._playlist.is_playing,
+            played_s=self._playlist.played_frames / self._setup.rate_hz,
             **asdict(replace(stats, faults=self._playback.stream.stats.faults + stats.faults)),
         )

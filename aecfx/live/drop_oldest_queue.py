@@ -5,6 +5,7 @@ from queue import SimpleQueue
 from typing import Generic, TypeVar
 
 Item = TypeVar("Item")
+CLEAN_HOPS = 500  # how far the caller may fall behind
 
 
 class DropOldestQueue(Generic[Item]):

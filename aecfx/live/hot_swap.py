@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from queue import SimpleQueue
 
-import numpy as np
-
 from aecfx.chain import Chain
 from aecfx.core.processor import Audio, Setup
+from aecfx.dsp.resampling import Resampler
+from aecfx.engine.rehearsal import rehearse
 from aecfx.engine.sanitising import energy_of
-from aecfx.engine.stream import Stream
+from aecfx.engine.stream import Stream, hold_warnings
 from aecfx.live.playout import crossfade
 
 FADE_HOPS = 5
@@ -16,7 +16,6 @@ FADE_HOPS = 5
 LONGEST_LEARNING_HOPS = 300
 LITTLE_MORE = 2.0  # in energy
 ENERGY_KEPT = 0.9  # a hop
-WARM_UP_DELAYS_S = (0.06, 0.06, 0.14)  # of a made-up echo, for a second each
 
 
 class HotSwap:
@@ -57,19 +56,13 @@ class HotSwap:
 
 
 def opened(chain: Chain, setup: Setup) -> Stream:
-    return chain.stream(
+    stream = chain.stream(
         setup.rate_hz, speakers=setup.speakers, mics=setup.channels, block=setup.hop
     )
+    hold_warnings(stream)  # the reference is the loop's own, and a terminal may block
+    return stream
 
 
 def warm_up(chain: Chain, setup: Setup) -> None:
-    """Compile the chain's kernels, those too that run only once an echo is found, or has moved."""
-    stream, hop = opened(chain, setup), setup.hop
-    random = np.random.default_rng(0)
-    played = np.zeros(0, np.float32)
-    for second, delay_s in enumerate(WARM_UP_DELAYS_S):
-        far = 0.1 * random.standard_normal((setup.speakers, 100 * hop), np.float32)
-        reference = stream.play(far)
-        played = np.concatenate([played, reference.mean(axis=0)])
-        echo = np.pad(played, (round(delay_s * setup.rate_hz), 0))[second * 100 * hop :]
-        stream.cancel(np.tile(echo[: 100 * hop], (setup.channels, 1)), reference)
+    Resampler(1, 2, 1)  # compiles the kernel that outputs are steered with
+    rehearse(chain.stream(setup.rate_hz, speakers=setup.speakers, mics=setup.channels))

@@ -39,6 +39,10 @@ class Status:
     reference_dead: bool
     mic_clipping: bool
     faults: tuple[str, ...]
+    near_end_probability: float = 0.0
+    interrupting: bool = False
+    playing: bool = False  # some of `far`, or of what `play` was given, is yet to be heard
+    played_s: float = 0.0  # of that, in all, that the loudspeakers' device has taken
 
 
 class Level:

@@ -1,4 +1,4 @@
-"""The queue in front of an output device, held short whatever the two clocks do."""
+"""The buffer of an output: as short as the machine allows, whatever the two clocks do."""
 
 from collections import deque
 from math import copysign, inf
@@ -6,13 +6,17 @@ from math import copysign, inf
 import numpy as np
 
 from aecfx.core.processor import Audio
+from aecfx.live.port import Port
 from aecfx.live.ring import Ring, Tap
 
-WINDOW_S = 0.5  # the queue's lowest level is taken over so long
-REMEMBERED_WINDOWS = 8  # two devices' bursts slide past each other for seconds
+WINDOW_S = 0.25  # the buffer's lowest level is taken over so long
+REMEMBERED_WINDOWS = 16  # two devices' bursts slide past each other for seconds
 SPEED_CHANGE = 1e-3  # 1.7 cents, and three times the largest drift that is cancelled
-TOLERANCE_S = 0.01  # levels come in steps of one block, so less than that is no news
-BACKLOG_S = 0.04  # more excess than this, for two windows, is cut out instead of played faster
+TOLERANCE_S = 0.005
+BACKLOG_S = 0.015  # more excess than this, for two windows, is cut out instead of played faster
+LONGEST_S = 0.25  # of the cushion, and of what may stand above it
+GROWTH, SHRINKAGE, CALM_S = 1.5, 0.8, 15.0  # of the cushion: at an xrun, and after so long without
+STARTING_S = 0.5  # a device's first, uneven requests are no xruns
 
 
 def crossfade(old: Audio, new: Audio, start: float = 0.0, end: float = 1.0) -> Audio:
@@ -22,55 +26,74 @@ def crossfade(old: Audio, new: Audio, start: float = 0.0, end: float = 1.0) -> A
 
 
 class Playout:
-    """One thread writes to `ring`; the device's callback pulls."""
+    """Holds `cushion_s` in a port's buffer at its lowest. `played` is what the device plays."""
 
-    def __init__(self, ring: Ring, device_rate_hz: int, cushion_s: float, steered: bool) -> None:
-        """`steered` is for a writer with a clock of its own, and not one that keeps up a level.
+    def __init__(self, channels: int, rate_hz: int, least_s: float, is_steered: bool) -> None:
+        """`is_steered` is for a writer with a clock of its own, and not one that asks for room."""
+        self.played, self._queue = Ring(channels, rate_hz), Ring(channels, rate_hz)
+        self.port: Port | None = None
+        self.cushion_s, self.xruns = least_s, 0
+        self._tap, self._rate_hz = Tap(self._queue, rate_hz), rate_hz
+        self._least_s, self._is_steered, self._port_xruns = least_s, is_steered, 0
+        self._began_s = self._calm_since_s = self._dry_at_s = self._window_end_s = self._cut_s = 0.0
+        self._lowest_s, self._excesses_s = inf, deque([0.0], REMEMBERED_WINDOWS)
+        self._first_cut: Audio | None = None
 
-        Then about `cushion_s` is left in the queue at its lowest.
-        """
-        self.ring = ring
-        self.gaps = 0
-        self._tap, self._steered = Tap(ring, device_rate_hz), steered
-        self._cushion = round((cushion_s + TOLERANCE_S * steered) * device_rate_hz)
-        self._flowing = False
-        self._lowest_spare, self._window_frames = inf, 0
+    def has_room(self, port: Port) -> bool:
+        return port.queued_frames() <= self.cushion_s * self._rate_hz
+
+    def write(self, port: Port, audio: Audio, now_s: float) -> None:
+        level_s = port.queued_frames() / self._rate_hz
+        if port is not self.port or port.xruns != self._port_xruns:
+            level_s = self._refill(port, level_s, now_s)
+        elif now_s > self._calm_since_s + CALM_S:
+            self.cushion_s = max(SHRINKAGE * self.cushion_s, self._least_s)
+            self._calm_since_s = now_s
+        if self._is_steered:
+            self._steer(level_s, now_s)
+        if self._cut_s > 0 or level_s > self.cushion_s + LONGEST_S:
+            self._first_cut = audio.copy() if self._first_cut is None else self._first_cut
+            self._cut_s -= audio.shape[1] / self._rate_hz
+            return
+        if self._first_cut is not None:
+            audio, self._first_cut = crossfade(self._first_cut, audio), None
+        self._queue.write(audio)
+        audio = self._tap.read(max(self._tap.available, 0)).clip(-1, 1)
+        self._send(port, audio)
+        port.has_flowed, self._dry_at_s = True, now_s + level_s + audio.shape[1] / self._rate_hz
+
+    def _refill(self, port: Port, level_s: float, now_s: float) -> float:
+        """At the start, and when the device has run dry. Return the new level."""
+        if port is not self.port:
+            self.port, self._began_s = port, now_s
+        else:
+            self.played.write(self._silence(min(now_s - self._dry_at_s, 1.0)))
+        if now_s > self._began_s + STARTING_S:
+            self.xruns, self.cushion_s = self.xruns + 1, min(GROWTH * self.cushion_s, LONGEST_S)
+        self._port_xruns, self._calm_since_s, self._cut_s = port.xruns, now_s, 0.0
+        self._lowest_s, self._window_end_s = inf, now_s + WINDOW_S
         self._excesses_s = deque([0.0], REMEMBERED_WINDOWS)
+        self._send(port, self._silence(self.cushion_s - level_s))
+        return max(self.cushion_s, level_s)
 
-    @property
-    def queued_s(self) -> float:
-        return self._tap.available / self._tap.rate_hz
-
-    def pull(self, frames: int) -> Audio:
-        """The next frames, within full scale; silence while the queue refills."""
-        spare = self._tap.available - frames
-        if spare < (0 if self._flowing else self._cushion):
-            self.gaps += self._flowing
-            self._flowing = False
-            return np.zeros((self.ring.channels, frames), np.float32)
-        cut = self._steer(spare, frames) if self._steered else 0
-        audio = self._tap.read(frames)
-        if cut:
-            self._tap.skip(cut - frames)
-            audio = crossfade(audio, self._tap.read(frames))
-        self._flowing = True
-        return audio.clip(-1, 1)
-
-    def _steer(self, spare: int, frames: int) -> int:
-        """Set the speed from the lowest level of each window; return the frames to cut out."""
-        tap = self._tap
-        self._lowest_spare = min(self._lowest_spare, spare)
-        self._window_frames += frames
-        if self._window_frames < WINDOW_S * tap.rate_hz:
-            return 0
-        self._excesses_s.append((self._lowest_spare - self._cushion) / tap.rate_hz)
-        self._lowest_spare, self._window_frames = inf, 0
-        if (backlog_s := min(self._excesses_s[-1], self._excesses_s[-2])) > BACKLOG_S:
-            self._excesses_s.extend([0.0] * REMEMBERED_WINDOWS)
-            return round(backlog_s * tap.rate_hz)
-        excess_s = min(self._excesses_s)
-        if abs(excess_s) > TOLERANCE_S:
+    def _steer(self, level_s: float, now_s: float) -> None:
+        """Set the speed, or begin a cut, from the lowest level of each window."""
+        self._lowest_s, tap, excesses_s = min(self._lowest_s, level_s), self._tap, self._excesses_s
+        if now_s < self._window_end_s:
+            return
+        excesses_s.append(self._lowest_s - self.cushion_s)
+        self._lowest_s, self._window_end_s = inf, now_s + WINDOW_S
+        if (backlog_s := min(excesses_s[-1], excesses_s[-2])) > BACKLOG_S:
+            self._cut_s = backlog_s - TOLERANCE_S
+            excesses_s.append(0.0)
+        elif abs(excess_s := min(excesses_s)) > TOLERANCE_S:
             tap.speed = 1 + copysign(SPEED_CHANGE, excess_s)
         elif excess_s * (tap.speed - 1) <= 0:  # the level has come back
             tap.speed = 1.0
-        return 0
+
+    def _send(self, port: Port, audio: Audio) -> None:
+        port.write(audio)
+        self.played.write(audio)
+
+    def _silence(self, seconds: float) -> Audio:
+        return np.zeros((self.played.channels, max(round(seconds * self._rate_hz), 0)), np.float32)

@@ -5,13 +5,9 @@ from math import ceil, floor
 import numpy as np
 
 from aecfx.core.processor import Audio
-from aecfx.dsp.jit import kernel
+from aecfx.dsp.resampling import interpolate, sinc_table
 
 CAPACITY_S = 4
-ZERO_CROSSINGS = 24  # on each side of the interpolating sinc
-KAISER_BETA = 8.0  # 80 dB of stop band
-BANDWIDTH = 0.9  # of the lower Nyquist frequency, so that the stop band starts at it
-PHASES = 256  # rows of the sinc's table; between them it is a straight line
 
 
 class Ring:
@@ -21,6 +17,10 @@ class Ring:
         self.channels, self.rate_hz = channels, rate_hz
         self.written = 0
         self._frames = np.zeros((channels, CAPACITY_S * rate_hz), np.float32)
+
+    @property
+    def seconds(self) -> float:
+        return self.written / self.rate_hz
 
     def write(self, audio: Audio) -> None:
         at = self.written % self._frames.shape[1]
@@ -43,7 +43,7 @@ class Tap:
         self.speed = 1.0
         self._ring, self._step = ring, ring.rate_hz / rate_hz
         self._position = 0.0  # in the ring's frames
-        self._table = _sinc_table(self._step)
+        self._table = sinc_table(self._step)
         self._reach = self._table.shape[1] // 2
 
     @property
@@ -63,39 +63,10 @@ class Tap:
         else:
             around = self._ring.copy(start + 1 - self._reach, ceil(frames * step) + 2 * self._reach)
             audio = np.empty((self.channels, frames), np.float32)
-            _interpolate(around, self._position - start, step, self._table, audio)
+            interpolate(around, self._position - start, step, self._table, audio)
         self._position += frames * step
         return audio
 
     @property
     def _exact(self) -> bool:
         return self._step == self.speed == 1 and self._position.is_integer()
-
-
-def compile_resampler() -> None:
-    Tap(Ring(1, 2), 1).read(1)
-
-
-def _sinc_table(step: float) -> Audio:
-    """Row p holds the low-pass taps for a position p / PHASES of a frame past a sample."""
-    stretch = max(step, 1.0)
-    reach = ceil(ZERO_CROSSINGS * stretch)
-    distance = np.arange(1 - reach, reach + 1) - np.arange(PHASES + 1)[:, None] / PHASES
-    window = np.i0(KAISER_BETA * np.sqrt(1 - (distance / reach) ** 2))
-    taps = np.sinc(distance * BANDWIDTH / stretch) * window
-    return (taps / taps.sum(axis=1, keepdims=True)).astype(np.float32)
-
-
-@kernel(boundscheck=False)
-def _interpolate(source: Audio, first: float, step: float, table: Audio, target: Audio) -> None:
-    for frame in range(target.shape[1]):
-        position = first + frame * step
-        start = int(position)
-        phase = (position - start) * PHASES
-        row = int(phase)
-        lower, upper, between = table[row], table[row + 1], np.float32(phase - row)
-        for channel in range(target.shape[0]):
-            samples, total = source[channel, start:], np.float32(0)
-            for tap in range(len(lower)):
-                total += samples[tap] * (lower[tap] + between * (upper[tap] - lower[tap]))
-            target[channel, frame] = total

@@ -1,11 +1,16 @@
 """A chain running on devices."""
 
+import asyncio
 import logging
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
+import sys
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
+from threading import Lock
 from time import time_ns
 from typing import Any, Self
+from weakref import WeakSet
 
 import numpy as np
 
@@ -13,34 +18,39 @@ from aecfx.chain import Chain
 from aecfx.chain import load as load_preset
 from aecfx.core import limits
 from aecfx.core.arrays import AnyAudio, to_planar
+from aecfx.core.pcm import BYTES, Bytes, Decoder
 from aecfx.core.processor import Audio, Setup
-from aecfx.errors import ParameterError
+from aecfx.errors import ParameterError, RunError
 from aecfx.live import watch
-from aecfx.live.audio_loop import RECORDED_HOPS, AudioLoop
-from aecfx.live.drop_oldest_queue import DropOldestQueue
-from aecfx.live.hot_swap import warm_up
+from aecfx.live.call import Call
+from aecfx.live.drop_oldest_queue import CLEAN_HOPS, DropOldestQueue
 from aecfx.live.meters import Status
-from aecfx.live.playlist import Playlist
-from aecfx.live.ports import Bus, close_all, silence_alsa
-from aecfx.live.recorder import Recorder, Take, check_folder
-from aecfx.live.ring import compile_resampler
-from aecfx.live.routing import RoutingGuard
-from aecfx.live.thread_group import ThreadGroup, prompt_threads
-from aecfx.live.wiring import FAR, MIC, OUTPUT, REFERENCE, SPEAKERS, wire
+from aecfx.live.packing import ImmovableError, Packed
+from aecfx.live.playback import Playback
+from aecfx.live.recorder import check_folder
+from aecfx.live.remote import RemoteCall
+from aecfx.live.thread_group import ThreadGroup
+from aecfx.live.wiring import FAR, MIC, OUTPUT, REFERENCE, SPEAKERS, Plan
 
 DeviceName = int | str | None
 LOWEST_LATENCY_MS, HIGHEST_LATENCY_MS = 20, 250
-JOIN_S = 0.5
+READ_AHEAD_S, PIECE_S, REFILL_S = 1, 5, 0.05  # of `far`: it rides out a slow disk
+
+log = logging.getLogger("aecfx")
 
 
 class Session:
     """A context manager that runs `chain` on devices. Iterate over it for the clean blocks.
 
-    Devices are given by number or by part of a name; None is the default device. The far end is
+    Both also work with `async`.
+
+    Devices are given by number or by part of a name; None follows the default. The far end is
     one of: `far`, an array or blocks of any size at `rate_hz`; `far_device`; the application that
     plays into the `virtual` speaker; whatever is handed to `play`. With `listen`, a loopback
     device gives the reference, and nothing is played. `output` is a device for the clean signal.
     """
+
+    _has_own_process = bool(sys.executable) and not getattr(sys, "frozen", False)
 
     def __init__(
         self,
@@ -56,7 +66,7 @@ class Session:
         rate_hz: int = 48_000,
         channels: int | None = None,
         mic_channels: int = 1,
-        latency_ms: int = 60,
+        latency_ms: int | None = None,
         duration_s: float | None = None,
         record: str | Path | None = None,
         force: bool = False,
@@ -77,74 +87,101 @@ class Session:
         if isinstance(far, np.ndarray):
             whole = to_planar(far, "far-end audio", channels)
             channels, far = len(whole), [whole]
-        self._setup = Setup(
+        setup = Setup(
             limits.checked_rate_hz(rate_hz),
             limits.checked_channels(2 if channels is None else channels, "loudspeakers"),
             limits.checked_channels(mic_channels, "microphones"),
         )
-        latency_ms = limits.whole_number(
-            latency_ms, "The latency in ms", LOWEST_LATENCY_MS, HIGHEST_LATENCY_MS, "Try 60."
-        )
+        if latency_ms is not None:
+            bounds = LOWEST_LATENCY_MS, HIGHEST_LATENCY_MS
+            latency_ms = limits.whole_number(latency_ms, "The latency in ms", *bounds, "Try 60.")
         optional = {FAR: far_device, REFERENCE: listen, OUTPUT: output}
-        self._wanted = {MIC: mic} | ({SPEAKERS: speakers} if listen is None else {})
-        self._wanted |= {role: name for role, name in optional.items() if name is not None}
-        self._chain, self._far, self._virtual = chain, far, virtual
-        self._plays_on_demand = not any(sources)
-        self._duration_s, self._force = duration_s, force
-        self._folder = None if record is None else Path(record)
-        self._bus, self._playlist = Bus(latency_ms / 1000), Playlist(self._setup)
-        self._threads = ThreadGroup()
-        self._made_ns = time_ns()
-        self._started: AudioLoop | None = None
+        wanted = {MIC: mic} | ({SPEAKERS: speakers} if listen is None else {})
+        wanted |= {role: name for role, name in optional.items() if name is not None}
+        latency_s, folder = (
+            latency_ms and latency_ms / 1000,
+            None if record is None else Path(record),
+        )
+        is_persistent = virtual and duration_s is None and record is None
+        self._plan = Plan(setup, wanted, virtual, is_persistent, latency_s, duration_s, folder)
+        self._chain, self._far, self._force = chain, far, force
+        self._plays_on_demand, self._made_ns = not any(sources), time_ns()
+        self._threads, self._clean = ThreadGroup(), DropOldestQueue[Audio](CLEAN_HOPS)
+        self._call: Call | RemoteCall = Call(self._plan, self._threads, self._clean)
+        self._has_started, self._far_bytes = False, Decoder(setup.speakers)
+        self._playbacks, self._handed_frames, self._play_lock = WeakSet[Playback](), 0, Lock()
+        self._last_status: Status | None = None
 
     def __enter__(self) -> Self:
-        if self._started is not None:
+        if self._has_started:
             raise ParameterError("A session runs once. Make a new one.")
-        if self._folder is not None:
-            check_folder(self._folder, self._force)
+        if self._plan.folder is not None:
+            check_folder(self._plan.folder, self._force)
+        chain = self._usable(self._chain)
         with ExitStack() as stack:
-            wired = wire(self._wanted, self._setup, stack if self._virtual else None)
-            chain = self._usable(self._chain)
-            warm_up(chain, self._setup)
-            compile_resampler()
-            self._started = loop = AudioLoop(chain, self._setup, wired, self._playlist, self._bus)
-            stack.enter_context(prompt_threads())
-            self._open_devices(stack)
-            if self._folder is not None:
-                self._open_recording(self._folder, stack)
-            self._start_threads(stack)
-            while not loop.running.wait(watch.TICK_S) and not self.wait(0):
-                pass
+            if not (self._has_own_process and self._open_remotely(chain, stack)):
+                self._call.open(chain)
+            self._has_started = True
+            stack.callback(self._close)
+            if self._far is not None:
+                self._threads.spawn(self._feed, self._far)
             self._opened = stack.pop_all()
         return self
 
     def __exit__(self, *raised: Any) -> None:
-        self._opened.__exit__(*raised)
+        self._opened.close()
         if raised[0] is None:
             self._threads.raise_failure()
 
     def __iter__(self) -> Iterator[Audio]:
         """Blocks of 10 ms, (mic_channels, frames) float32, until the run ends."""
-        yield from self._loop.clean
+        if not self._threads.stopped.is_set():
+            self._started.stay_awake()
+        yield from self._clean
         self._threads.raise_failure()
+
+    async def __aenter__(self) -> Self:
+        return await asyncio.to_thread(self.__enter__)
+
+    async def __aexit__(self, *raised: Any) -> None:
+        await asyncio.to_thread(self.__exit__, *raised)
+
+    async def __aiter__(self) -> AsyncIterator[Audio]:
+        blocks = iter(self)
+        while (block := await asyncio.to_thread(next, blocks, None)) is not None:
+            yield block
 
     @property
     def status(self) -> Status:
-        return self._loop.status
+        status = self._last_status or self._started.status()
+        return replace(status, xruns=status.xruns + self._clean.losses)
 
-    def play(self, far: AnyAudio) -> None:
-        """Queue audio of any length for the loudspeakers, and return at once."""
+    def play(self, far: AnyAudio | Bytes) -> Playback:
+        """Queue an array, or bytes of 16-bit samples, for the loudspeakers, and return at once."""
         if not self._plays_on_demand:
             raise ParameterError("This session has another far end. Open it without one to play.")
-        self._playlist.push(far)
+        rate_hz, ended = self._plan.setup.rate_hz, self._threads.stopped
+        with self._play_lock:
+            audio = self._far_bytes.decode(far) if isinstance(far, BYTES) else self._planar(far)
+            self._call.play(audio.copy())
+            start_s = self._handed_frames / rate_hz
+            self._handed_frames += audio.shape[1]
+            playback = Playback(start_s, self._handed_frames / rate_hz, self._played_s, ended)
+            self._playbacks.add(playback)
+        return playback
 
     def drop_playback(self) -> int:
         """Forget what is queued and not yet on its way to the device; return how many frames."""
-        return self._playlist.clear()
+        with self._play_lock:
+            self._far_bytes.clear()
+            self._handed_frames -= (frames := self._call.drop_playback())
+            for playback in self._playbacks:
+                playback._cut(self._handed_frames / self._plan.setup.rate_hz)
+        return frames
 
     def change(self, chain: Chain) -> None:
         """Fade over to another chain. If it cannot be opened, this raises, and the old goes on."""
-        self._loop.change(self._usable(chain))
+        self._started.change(self._usable(chain))
 
     def follow(self, path: str | Path, load: Callable[[], Chain] | None = None) -> None:
         """Change to the preset at `path`, or to `load()`, whenever that file changes."""
@@ -164,50 +201,59 @@ class Session:
 
     def stop(self) -> None:
         """End the run, from any thread."""
-        self._threads.stopped.set()
+        self._threads.stop()
 
     @property
-    def _loop(self) -> AudioLoop:
-        if self._started is None:
+    def _started(self) -> Call | RemoteCall:
+        if not self._has_started:
             raise ParameterError("The session has not started. Use it in a `with` statement.")
-        return self._started
+        return self._call
+
+    def _played_s(self) -> float:
+        return self.status.played_s if self._has_started else 0.0
 
     def _usable(self, chain: Chain) -> Chain:
-        if REFERENCE not in self._wanted:
+        if REFERENCE not in self._plan.wanted:
             return chain
-        logging.getLogger("aecfx").info(
+        log.info(
             "Listen-only: decorrelators and other playback plugins cannot act, "
             "because the sound does not pass through aecfx on its way to the loudspeakers."
         )
         return Chain(capture=chain.capture)
 
-    def _open_devices(self, stack: ExitStack) -> None:
-        ports = list(self._loop.ports.values())
-        stack.callback(close_all, ports)
-        guard = RoutingGuard(ports, self._bus, self._threads)
-        stack.enter_context(guard)
-        silence_alsa()
-        for port in ports:
-            port.open()
-        guard.begin_checks()
+    def _open_remotely(self, chain: Chain, stack: ExitStack) -> bool:
+        local: Any = self._call
+        try:
+            packed, remote = Packed(chain), RemoteCall(self._plan, self._threads, self._clean)
+            stack.callback(remote.end)
+            remote.open(packed)
+        except ImmovableError as error:
+            log.warning(f"{error} Heavy work there can break the audio.")
+            stack.close()
+            return False
+        self._call = remote
+        remote.play(local.playlist.read(len(local.playlist)))
+        stack.callback(setattr, self, "_call", local)
+        return True
 
-    def _open_recording(self, folder: Path, stack: ExitStack) -> None:
-        recorder = Recorder(folder, self._setup)
-        self._loop.takes = takes = DropOldestQueue[Take](RECORDED_HOPS)
-        stack.callback(recorder.close)
-        stack.callback(self._threads.spawn(recorder.write, takes).join)
-        stack.callback(takes.close)
+    def _close(self) -> None:
+        with suppress(RunError):  # the audio process has died, which is the run's failure
+            self._call.close()
+            self._last_status = self._call.status()
+        self._threads.stop()
 
-    def _start_threads(self, stack: ExitStack) -> None:
-        threads, loop, stopped = self._threads, self._loop, self._threads.stopped
+    def _feed(self, blocks: Iterable[AnyAudio]) -> None:
+        """Take the blocks as they are needed."""
+        call, rate_hz, queued = self._call, self._plan.setup.rate_hz, 0
+        for audio in map(self._planar, blocks):
+            for start in range(0, audio.shape[1], PIECE_S * rate_hz):
+                call.feed(piece := audio[:, start : start + PIECE_S * rate_hz].copy())
+                queued += piece.shape[1]
+                while queued > READ_AHEAD_S * rate_hz and not self._threads.stopped.wait(REFILL_S):
+                    queued = call.queued_frames()
+                if self._threads.stopped.is_set():
+                    return
+        call.feed(None)
 
-        def end() -> None:
-            stopped.set()
-            loop.clean.close()
-
-        stack.callback(threads.spawn(loop.run, stopped, self._duration_s, then=end).join, JOIN_S)
-        stack.callback(threads.spawn(watch.report_trouble, loop, stopped).join, JOIN_S)
-        stack.callback(stopped.set)
-        threads.spawn(watch.watch_devices, loop, stopped)
-        if self._far is not None:
-            threads.spawn(self._playlist.feed, self._far, stopped)
+    def _planar(self, far: AnyAudio) -> Audio:
+        return to_planar(far, "far-end audio", self._plan.setup.speakers)

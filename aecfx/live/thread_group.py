@@ -1,22 +1,24 @@
 """The threads of one run: when one of them fails, all stop."""
 
 import gc
+import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from threading import Event, Thread
 from typing import Any
 
 SWITCH_INTERVAL_S = 1e-4
+REAL_TIME_PRIORITY = 4  # just under PulseAudio's own
 
 
 class ThreadGroup:
     def __init__(self) -> None:
         self.stopped = Event()
-        self._failures: list[Exception] = []
+        self.failure: Exception | None = None  # the first
 
     def spawn(
-        self, work: Callable[..., None], *arguments: Any, then: Callable[[], None] | None = None
+        self, work: Callable[..., object], *arguments: Any, then: Callable[[], None] | None = None
     ) -> Thread:
         """`then` is called once the work has ended, and any failure of it has been noted."""
 
@@ -24,7 +26,7 @@ class ThreadGroup:
             try:
                 work(*arguments)
             except Exception as error:
-                self.fail(error)
+                self.stop(error)
             if then is not None:
                 then()
 
@@ -32,13 +34,20 @@ class ThreadGroup:
         thread.start()
         return thread
 
-    def fail(self, error: Exception) -> None:
-        self._failures.append(error)
+    def stop(self, failure: Exception | None = None) -> None:
+        self.failure = self.failure or failure
         self.stopped.set()
 
     def raise_failure(self) -> None:
-        if self._failures:
-            raise self._failures[0]
+        if self.failure:
+            raise self.failure
+
+
+def ask_for_real_time() -> None:
+    """For this thread. Most systems allow it only to some users, and some do not have it."""
+    with suppress(AttributeError, OSError):
+        policy = os.SCHED_RR | os.SCHED_RESET_ON_FORK
+        os.sched_setscheduler(0, policy, os.sched_param(REAL_TIME_PRIORITY))
 
 
 @contextmanager

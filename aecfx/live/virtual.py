@@ -1,62 +1,72 @@
 """A speaker and a microphone named "aecfx" on the sound server, for a call application to pick."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
 
-from aecfx.errors import ParameterError, RunError
-from aecfx.live import pulse
+from aecfx.core.processor import Setup
+from aecfx.errors import ParameterError
+from aecfx.live.pulse_port import WAV_MAPS
 
-SPEAKER, FEED, MICROPHONE = "aecfx_speaker", "aecfx_feed", "aecfx_mic"
-SUSPECT_ANSWER_S = 0.4  # after a failure: a server that has hung must not hold up the exit
-# The channels of a file, in their order. The server's own default for more than two is another.
-CHANNEL_MAPS = {
-    4: "front-left,front-right,rear-left,rear-right",
-    6: "front-left,front-right,front-center,lfe,rear-left,rear-right",
-    8: "front-left,front-right,front-center,lfe,rear-left,rear-right,side-left,side-right",
-}
+SPEAKER, FEED, MICROPHONE = OWN = "aecfx_speaker", "aecfx_feed", "aecfx_mic"
+CLIENT = "aecfx virtual devices"  # the name of the connection that keeps them
 
 
-def clear_leftovers() -> None:
+def claim(pulse: Any) -> None:
     """Remove the devices of a run that was killed; refuse to take those of one that is not."""
-    ours = {entry.index for entry in pulse.listed("sinks") if entry["Name"] == FEED}
-    if any(entry[pulse.OWNER] and entry["Sink"] in ours for entry in pulse.listed("sink-inputs")):
-        raise ParameterError("Another `aecfx live --virtual` is running. End it first.")
-    _remove(pulse.ANSWER_S)
+    if sum(client.name == CLIENT for client in pulse.client_list()) > 1:
+        raise ParameterError(
+            "Another `aecfx live --virtual` is running. End it first; if it is the service, "
+            "with `aecfx service remove`."
+        )
+    remove(pulse)
 
 
-@contextmanager
-def virtual_devices(rate_hz: int, speakers: int, mics: int) -> Iterator[None]:
-    """The application plays into SPEAKER. What is played into FEED comes out of MICROPHONE."""
-    answer_s = pulse.ANSWER_S
-    try:
-        for module in (
-            _null_sink(SPEAKER, "aecfx", rate_hz, speakers),
-            _null_sink(FEED, "aecfx-internal", rate_hz, mics),
+def provide(pulse: Any, setup: Setup) -> Path | None:
+    """Make them, unless they are there. Return the pipe that feeds MICROPHONE, if FEED does not."""
+    folder = os.environ.get("XDG_RUNTIME_DIR")
+    pipe = Path(folder or "", "aecfx_mic.fifo")
+    if not {SPEAKER, MICROPHONE} <= _modules(pulse).keys():
+        remove(pulse)
+        mic = f"source_name={MICROPHONE} source_properties=device.description=aecfx"
+        form = _form(setup.rate_hz, setup.channels)
+        # PipeWire's pipe has no buffer to speak of, and PulseAudio's cuts frames of other sizes.
+        if folder and setup.channels in (1, 2, 4, 8) and "PipeWire" not in _kind(pulse):
+            with suppress(Exception):  # a server in another container, which has no such folder
+                pulse.module_load("module-pipe-source", f"{mic} {form} file='{pipe}'")
+        if not (pipe.is_fifo() and MICROPHONE in _modules(pulse)):
+            remove(pulse)
+            _add_sink(pulse, FEED, "aecfx-internal", form)
             # Call applications hide monitors, so this one is dressed as a source.
-            f"module-remap-source source_name={MICROPHONE} master={FEED}.monitor "
-            f"source_properties=device.description=aecfx channels={mics}",
-        ):
-            pulse.pactl("load-module", *module.split())
-        yield
-    except RunError:
-        answer_s = SUSPECT_ANSWER_S
-        raise
-    finally:
-        with suppress(RunError):  # the server is gone, and the devices with it
-            _remove(answer_s)
+            pulse.module_load("module-remap-source", f"{mic} {form} master={FEED}.monitor")
+        _add_sink(pulse, SPEAKER, "aecfx", _form(setup.rate_hz, setup.speakers))
+    return None if FEED in _modules(pulse) else pipe
 
 
-def _null_sink(name: str, description: str, rate_hz: int, channels: int) -> str:
+def remove(pulse: Any) -> None:
+    for index in sorted(_modules(pulse).values(), reverse=True):
+        pulse.module_unload(index)
+
+
+def _kind(pulse: Any) -> str:
+    return pulse.server_info().server_name
+
+
+def _form(rate_hz: int, channels: int) -> str:
+    return f"format=float32le rate={rate_hz} channels={channels} channel_map={WAV_MAPS[channels]}"
+
+
+def _add_sink(pulse: Any, name: str, description: str, form: str) -> None:
     # With rewinds, the monitor would hand over audio that the sink later takes back.
-    return (
-        f"module-null-sink sink_name={name} sink_properties=device.description={description} "
-        f"rate={rate_hz} channels={channels} format=float32le norewinds=1"
-        + (f" channel_map={CHANNEL_MAPS[channels]}" if channels in CHANNEL_MAPS else "")
-    )
+    described = f"sink_name={name} sink_properties=device.description={description}"
+    pulse.module_load("module-null-sink", f"{described} {form} norewinds=1")
 
 
-def _remove(timeout_s: float) -> None:
-    marks = {f"sink_name={SPEAKER}", f"sink_name={FEED}", f"source_name={MICROPHONE}"}
-    for module in reversed(pulse.parse(pulse.pactl("list", "modules", timeout_s=timeout_s))):
-        if marks & set(module["Argument"].split()):
-            pulse.pactl("unload-module", module.index)
+def _modules(pulse: Any) -> dict[str, int]:
+    return {
+        name: module.index
+        for module in pulse.module_list()
+        for name in OWN
+        if {f"sink_name={name}", f"source_name={name}"} & set((module.argument or "").split())
+    }

@@ -5,24 +5,31 @@ from contextlib import ExitStack
 import numpy as np
 import pytest
 import soundfile
-from live_desk import RATE_HZ, Desk
+from live_desk import RATE_HZ, SERVERS, Desk
 
 from aecfx import lab
+
+NEEDED = ("pulseaudio", "pactl", "pipewire", "pipewire-pulse", "wireplumber", "dbus-daemon")
 
 
 @pytest.fixture
 def open_desk():
     """Starts a private server with its room, and ends both with the test."""
-    if missing := [name for name in ("pulseaudio", "pactl", "pacat") if not shutil.which(name)]:
+    if missing := [name for name in NEEDED if not shutil.which(name)]:
         end = pytest.fail if os.environ.get("CI") else pytest.skip
-        end(f"{missing[0]} is missing: install pulseaudio and pulseaudio-utils")
+        end(f"{missing[0]} is missing: install the packages that .ci/run lists")
     with ExitStack() as stack:
-        yield lambda **room: stack.enter_context(Desk(**room))
+        yield lambda *server, **room: stack.enter_context(Desk(*server, **room))
 
 
 @pytest.fixture
 def desk(open_desk):
     return open_desk()
+
+
+@pytest.fixture(params=SERVERS)
+def server(request):
+    return request.param
 
 
 @pytest.fixture(scope="session")

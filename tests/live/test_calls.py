@@ -5,7 +5,8 @@ import signal
 import subprocess
 import sys
 from subprocess import PIPE
-from time import monotonic
+from threading import Thread
+from time import monotonic, sleep
 
 import numpy as np
 import pytest
@@ -16,23 +17,7 @@ from aecfx import lab
 from aecfx.files import read_audio
 
 pytestmark = pytest.mark.live
-STURDY = ("--latency-ms", 150)
-
-AGENT = """
-import json, numpy as np, aecfx
-from aecfx.live import Session
-
-tone = 0.1 * np.sin(0.05 * np.arange(20 * 16_000))
-with Session(aecfx.Chain(), rate_hz=16_000, channels=1, latency_ms=150, duration_s=3) as call:
-    call.play(tone)
-    levels = []
-    for clean in call:
-        assert (clean.shape, clean.dtype) == ((1, 160), np.float32)
-        levels.append(float(clean.std()))
-        if len(levels) == 100:
-            dropped = call.drop_playback()
-print(json.dumps([levels, dropped, call.status.seconds]))
-"""
+STURDY = ("--latency-ms", 100)
 
 
 def aecfx(desk, *arguments, **how):
@@ -46,8 +31,7 @@ def typical_erle_db(mic, clean):
 
 
 def our_devices(desk):
-    listing = desk.pactl("list", "short", "sinks") + "\n" + desk.pactl("list", "short", "sources")
-    return sorted(line.split()[1] for line in listing.splitlines() if "aecfx" in line)
+    return sorted(name for name in desk.names() if "aecfx" in name)
 
 
 def test_devices_are_listed_and_wrong_choices_are_refused(desk, far_file, bare):
@@ -82,12 +66,12 @@ def test_a_microphone_with_its_own_rate_and_clock_is_cleaned_and_can_be_replayed
         assert typical_erle_db(*late) > 25
 
 
-def test_a_call_application_uses_the_virtual_devices(desk, far):
+def test_a_call_application_uses_the_virtual_devices(open_desk, server, far):
+    desk = open_desk(server)
     run = Run(desk, "--virtual", *STURDY)
     # As a desktop's sound settings do; the server then moves every stream, aecfx's too.
     desk.pactl("set-default-sink", "aecfx_speaker")
     desk.pactl("set-default-source", "aecfx_mic")
-    wait_until(lambda: {"mic", "speakers"} <= set(desk.routes().values()), "the way back", 10)
     room, call = Probe(desk, "mic"), Probe(desk, "aecfx_mic")
     desk.play("aecfx_speaker", far)
     span_s = monotonic() + 3, monotonic() + 7
@@ -99,15 +83,19 @@ def test_a_call_application_uses_the_virtual_devices(desk, far):
     assert our_devices(desk) == []
 
 
-def test_a_new_start_clears_the_devices_of_a_killed_run_but_not_of_a_living_one(desk, bare):
+def test_a_new_start_clears_the_devices_of_a_killed_run_but_not_of_a_living_one(
+    open_desk, server, bare
+):
+    desk = open_desk(server)
     killed = Run(desk, "--virtual", "--preset", bare)
     made = our_devices(desk)
     assert {"aecfx_speaker", "aecfx_mic"} <= set(made)
     second = aecfx(desk, "live", "--virtual", "--preset", bare, text=True)
     assert (second.returncode, "Another" in second.stderr) == (2, True)
     killed.process.kill()
-    wait_until(lambda: not desk.routes(), "its streams to go")
+    killed.process.wait()
     assert our_devices(desk) == made
+    desk.pactl("set-default-sink", "aecfx_speaker")
     run = Run(desk, "--virtual", "--preset", bare)
     assert our_devices(desk) == made
     run.figures(signal.SIGTERM)
@@ -135,6 +123,30 @@ def test_raw_pcm_goes_from_standard_input_to_standard_output(desk, bare):
     assert np.abs(heard[-800:]).max() < 1e-3  # the echo has died away
 
 
+def test_an_agent_on_pipes_hears_of_talk_and_can_drop_its_playback(open_desk, tmp_path):
+    desk, events = open_desk(talker=True), tmp_path / "events"
+    options = "--rate", 16_000, "--channels", 1, "--events", events, *STURDY
+    run = Run(desk, "--far", "-", *options, stdin=PIPE)
+    sentence = (32768 * lab.speech(0, 20)).astype("<i2").tobytes()
+
+    def wait_for(name):
+        wait_until(lambda: events.exists() and name in events.read_text(), name, 15)
+        return next(json.loads(line) for line in events.read_text().splitlines() if name in line)
+
+    writer = Thread(target=run.process.stdin.write, args=[sentence])
+    writer.start()
+    started = wait_for("playback_started")
+    wait_for("interrupting")
+    sleep(1)
+    run.process.send_signal(signal.SIGUSR1)
+    dropped = wait_for("playback_dropped")
+    writer.join()
+    assert 1 < dropped["heard_s"] < dropped["seconds"] - started["seconds"] + 0.1 < 18
+    run.process.stdin.write(sentence[:16_000])
+    run.process.stdin.flush()
+    assert wait_for("playback_finished")["heard_s"] == pytest.approx(0.5, abs=0.3)
+
+
 def test_surround_channels_of_a_far_device_reach_their_own_loudspeakers(desk, bare):
     order = "front-left,front-right,front-center,lfe,rear-left,rear-right"
     for name in ("cable", "cinema"):
@@ -148,14 +160,6 @@ def test_surround_channels_of_a_far_device_reach_their_own_loudspeakers(desk, ba
     assert np.median(played, axis=1) == pytest.approx(levels[:, 0], abs=0.01)
 
 
-def test_python_gets_clean_blocks_and_can_interrupt_what_it_plays(desk):
-    output, _ = desk.start(sys.executable, "-c", AGENT, stdout=PIPE).communicate(timeout=120)
-    levels, dropped, seconds = json.loads(output)
-    assert (len(levels), seconds) == (300, 3)
-    assert dropped / 16_000 == pytest.approx(19, abs=1)
-    assert np.median(levels[60:110]) > 100 * np.median(levels[250:])
-
-
 def test_the_talker_is_no_later_after_a_stall(open_desk, bare):
     desk = open_desk(talker=True)
     run = Run(desk, "--virtual", "--preset", bare, "--latency-ms", 100)
@@ -166,7 +170,7 @@ def test_the_talker_is_no_later_after_a_stall(open_desk, bare):
 
     before_ms = delay_ms(monotonic() + 1)
     run.stall(0.3)
-    assert 50 < before_ms < 350
-    assert delay_ms(monotonic() + 2.5) < before_ms + 70
+    assert before_ms < 50
+    assert delay_ms(monotonic() + 2.5) < before_ms + 20
+    run.wait_for("reference has been silent", 10)
     assert run.figures(signal.SIGTERM)["reference_dead"]
-    assert "reference has been silent" in run.messages

@@ -24,6 +24,10 @@ ctypes.util.find_library = lambda name: None if "portaudio" in name else find(na
 from aecfx.cli import main
 main()
 """
+BROKEN_PORTAUDIO = """
+class PortAudioError(Exception): pass
+raise PortAudioError("Unanticipated host error")
+"""
 
 
 @pytest.mark.parametrize(
@@ -84,8 +88,26 @@ def test_the_command_refuses_bad_use_before_it_looks_for_devices(
     assert words in result.stderr
 
 
+@pytest.fixture
+def no_server(tmp_path, monkeypatch):
+    monkeypatch.setenv("PULSE_SERVER", f"unix:{tmp_path}/nothing")
+
+
+def test_a_portaudio_that_cannot_start_is_no_traceback(tmp_path, monkeypatch, no_server):
+    (tmp_path / "sounddevice.py").write_text(BROKEN_PORTAUDIO)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "sounddevice", raising=False)
+    result = CliRunner().invoke(cli, ["devices"])
+    assert (result.exit_code, "Unanticipated host error" in result.stderr) == (1, True)
+
+
+def test_virtual_devices_need_a_server(no_server):
+    result = CliRunner().invoke(cli, ["live", "--virtual"])
+    assert (result.exit_code, "none answers" in result.stderr) == (2, True)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere sounddevice ships the library")
-def test_without_portaudio_the_package_is_named_and_files_still_work(tmp_path):
+def test_without_portaudio_the_package_is_named_and_files_still_work(tmp_path, no_server):
     def run(*arguments):
         command = [sys.executable, "-c", WITHOUT_PORTAUDIO, *arguments]
         return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)

@@ -5,11 +5,14 @@ import heapq
 import numpy as np
 import pytest
 
+from aecfx.dsp import Fifo
 from aecfx.live.pairing import Pairing
 from aecfx.live.playout import Playout
+from aecfx.live.port import Port
 from aecfx.live.ring import Ring, Tap
 
 RATE_HZ, HOP = 8000, 80
+QUEUED = 3 * HOP  # in the loudspeakers' buffer
 
 
 def callbacks(seconds, drift_ppm, stall=(0, 0), late_s=0.008):
@@ -31,12 +34,12 @@ def paired(events, xrun_s=np.inf):
     """For each hop: the time, its first frame in each signal, the slip told, the backlog."""
     rings = [Ring(1, RATE_HZ), Ring(1, RATE_HZ)]
     mic = Tap(rings[0], RATE_HZ)
-    pairing, rows = Pairing(mic, Tap(rings[1], RATE_HZ), lead_s=0.015), []
+    pairing, rows = Pairing(mic, Tap(rings[1], RATE_HZ), lead_s=0.01), []
     for time, device, frame in events:
         rings[device].write(np.arange(frame, frame + HOP)[None])
-        pairing.steer(time, xruns=int(time >= xrun_s))
+        pairing.steer(time, QUEUED, xruns=int(time >= xrun_s))
         if (device, frame) == (0, 55 * HOP):
-            pairing.start(time)
+            pairing.restart(time, QUEUED)
         while taken := pairing.take(HOP):
             rows.append((time, taken[0][0, 0], taken[1][0, 0], taken[2], mic.available))
     return np.array(rows)[100:].T
@@ -47,16 +50,16 @@ def test_the_reference_keeps_its_lead_by_rare_slips_that_are_all_told(drift_ppm)
     times, mic, reference, slips, backlog = paired(callbacks(200, drift_ppm))
     assert (np.diff(mic) == HOP).all()
     assert (np.diff(reference) == HOP + slips[1:]).all()
-    assert 2 <= np.count_nonzero(slips) <= 4
-    assert np.abs(reference / (1 + 1e-6 * drift_ppm) - mic + 0.015 * RATE_HZ).max() < 0.03 * RATE_HZ
+    assert 4 <= np.count_nonzero(slips) <= 7
+    assert np.abs(reference / (1 + 1e-6 * drift_ppm) - mic + 0.02 * RATE_HZ).max() < 0.02 * RATE_HZ
     assert backlog.max() <= 2 * HOP
     assert times[-1] > 199.9
 
 
 def test_a_device_that_is_late_and_catches_up_moves_nothing():
-    _, mic, reference, slips, _ = paired(callbacks(10, 0, stall=(5, 5.15)))
+    times, mic, reference, slips, _ = paired(callbacks(10, 0, stall=(5, 5.15)))
     assert not slips.any()
-    assert len(set(reference - mic)) == 1
+    assert len(set((reference - mic)[(times < 5) | (times > 5.16)])) == 1
 
 
 def test_the_gap_of_an_xrun_is_undone_without_a_word_to_the_aligner():
@@ -79,35 +82,73 @@ def test_a_backlog_is_dropped_from_both_signals_alike():
     assert (mic[0, 0], reference[0, 0], slip, pairing.losses) == (RATE_HZ, RATE_HZ, 0, 1)
 
 
+def test_the_microphone_goes_on_without_a_reference():
+    rings = [Ring(1, RATE_HZ), Ring(1, RATE_HZ)]
+    pairing = Pairing(Tap(rings[0], RATE_HZ), Tap(rings[1], RATE_HZ), lead_s=0.01)
+    rings[0].write(np.ones((1, HOP)))
+    assert pairing.take(HOP) is None
+    mic, reference, _ = pairing.take(HOP, may_wait=False)
+    assert (mic.all(), reference.any()) == (True, False)
+
+
+class Output(Port):
+    def __init__(self):
+        super().__init__(None)
+        self.queue, self.is_dry = Fifo(1), True
+
+    def write(self, audio):
+        self.queue.push(audio)
+
+    def queued_frames(self):
+        return len(self.queue)
+
+    def pull(self):
+        was_dry, self.is_dry = self.is_dry, len(self.queue) < HOP
+        self.xruns += self.is_dry and not was_dry
+        return self.queue.pop(HOP)[0]
+
+
 def played_out(events):
     """A tone from device 1 to device 0: what was played, and the queue's length at each pull."""
-    playout, blocks, queued_s = Playout(Ring(1, RATE_HZ), RATE_HZ, 0.02, steered=True), [], []
-    for _, device, frame in events:
+    playout, port, blocks, queued_s = Playout(1, RATE_HZ, 0.02, is_steered=True), Output(), [], []
+    for time, device, frame in events:
         if device:
-            playout.ring.write(0.5 * np.sin(0.1 * np.arange(frame, frame + HOP))[None])
+            playout.write(port, 0.5 * np.sin(0.1 * np.arange(frame, frame + HOP))[None], time)
         else:
-            queued_s.append(playout.queued_s)
-            blocks.append(playout.pull(HOP)[0])
-    return np.hstack(blocks)[RATE_HZ:], np.array(queued_s[100:]), playout.gaps
+            queued_s.append(port.queued_frames() / RATE_HZ)
+            blocks.append(port.pull())
+    return np.hstack(blocks)[RATE_HZ:], np.array(queued_s[100:]), playout
 
 
 @pytest.mark.parametrize("drift_ppm", [-300, 0, 300])
 def test_drift_causes_neither_a_gap_nor_a_click_nor_creep(drift_ppm):
-    played, queued_s, gaps = played_out(callbacks(200, drift_ppm))
-    assert gaps == 0
-    assert 0.015 < queued_s.min() <= queued_s.max() < 0.075
+    played, queued_s, playout = played_out(callbacks(200, drift_ppm))
+    assert playout.xruns == 0
+    assert 0.015 < queued_s.min() <= queued_s.max() < 0.06
     assert np.abs(np.diff(played, 2)).max() < 0.5 * 0.1**2 * 1.05
 
 
 def test_the_backlog_of_a_stall_is_cut_out_within_two_seconds_without_a_click():
-    played, queued_s, gaps = played_out(callbacks(6, 0, stall=(3, 3.3)))
-    assert gaps == 1
+    played, queued_s, playout = played_out(callbacks(6, 0, stall=(3, 3.3)))
+    assert playout.xruns == 1
     assert queued_s[230:430].max() > 0.25
-    assert queued_s[430:].max() < 0.075
-    assert np.abs(np.diff(played[round(2.35 * RATE_HZ) :])).max() < 0.07
+    assert queued_s[430:].max() < 0.06
+    assert np.abs(np.diff(played[round(2.4 * RATE_HZ) :])).max() < 0.07
+
+
+def test_the_buffer_grows_until_the_xruns_end_and_shrinks_again():
+    events = sorted(
+        (time + (0.06 - time % 1 if device and time % 1 < 0.06 and time < 20 else 0), device, frame)
+        for time, device, frame in callbacks(140, 0, late_s=0)
+    )
+    _, queued_s, playout = played_out(events)
+    assert 1 <= playout.xruns <= 4  # of twenty hiccups
+    assert np.median(queued_s[1400:1900]) > 0.055
+    assert np.median(queued_s[-500:]) < 0.04
 
 
 def test_resampling_does_not_overshoot_full_scale():
-    playout = Playout(Ring(1, 44_100), 48_000, 0.0, steered=False)
-    playout.ring.write(np.sign(np.sin(0.1 * np.arange(2000)))[None])
-    assert np.abs(playout.pull(1000)).max() == 1
+    playout, port = Playout(1, RATE_HZ, 0.02, is_steered=False), Output()
+    playout._tap.speed = 1.001
+    playout.write(port, np.sign(np.sin(0.1 * np.arange(800)))[None], 0)
+    assert np.abs(port.queue.pop(900)).max() == 1

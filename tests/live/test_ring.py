@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aecfx import lab
-from aecfx.live import pcm
+from aecfx.cli import live_pcm as pcm
 from aecfx.live.drop_oldest_queue import DropOldestQueue
 from aecfx.live.ring import Ring, Tap
 
@@ -65,4 +65,4 @@ def test_raw_pcm_survives_reads_that_end_inside_a_frame(tmp_path, monkeypatch, s
     with (tmp_path / "raw").open("w+b", buffering=0) as file:
         pcm.write_blocks(file.fileno(), sample_format, [audio[:, :5], audio[:, 5:]])
         file.seek(0)
-        assert (np.hstack(list(pcm.read_blocks(file.fileno(), sample_format, 3))) == audio).all()
+        assert (np.hstack(list(pcm.PipeReader(file.fileno(), sample_format, 3))) == audio).all()

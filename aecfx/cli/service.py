@@ -1,0 +1,131 @@
+"""aecfx service"""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import click
+
+from aecfx._util.atomic import atomic_path
+from aecfx.cli.options import ChainSource, chain_options, force_option
+from aecfx.cli.output import say, show
+from aecfx.errors import MissingDependencyError, ParameterError, RunError
+
+NAME, MARK = "aecfx.service", "# Written by `aecfx service install`."
+UNIT = """{mark}
+[Unit]
+Description=aecfx echo canceller
+After=pipewire-pulse.service pulseaudio.service
+StartLimitIntervalSec=0
+
+[Service]
+ExecStart={command}
+Restart=on-failure
+RestartSec=10
+
+[Install]
+WantedBy=default.target
+"""
+LOG_HINT = f"Its log is in `journalctl --user -u {NAME}`."
+ANSWER_S = 30
+
+
+@click.group("service")
+def command() -> None:
+    """Keep `aecfx live --virtual` running, as a systemd user unit."""
+
+
+@command.command()
+@click.option("--mic", metavar="NAME", help="The microphone.  [default: follows the system's]")
+@click.option("--speakers", metavar="NAME", help="The loudspeakers.  [default: the same]")
+@chain_options
+@click.option("--rate", default=48_000, show_default=True, help="Of the chain, in Hz.")
+@click.option("--channels", default=2, show_default=True, help="Of the virtual speaker.")
+@click.option("--mic-channels", default=1, show_default=True, help="Microphones to capture.")
+@click.option("--latency-ms", type=int, help="The least buffer of each output.  [default: 20]")
+@force_option
+def install(chain_source: ChainSource, force: bool, **options: int | str | None) -> None:
+    """Start it now, and at every login. The options are those of `aecfx live`."""
+    if any(str(options[device]).isdecimal() for device in ("mic", "speakers")):
+        raise ParameterError("Device numbers change from one login to the next. Give a name.")
+    if not force:
+        _check_is_ours("Pass --force to replace it.")
+    _systemctl("daemon-reload")  # fails early where there is no systemd
+    _rehearse(chain_source, options)
+    flags = [
+        f"--{n.replace('_', '-')}={value}" for n, value in options.items() if value is not None
+    ]
+    words = [_quoted(word).replace("$", "$$") for word in [*flags, *chain_source.as_flags()]]
+    line = " ".join([_quoted(sys.executable), "-P -m aecfx live --virtual", *words])
+    _unit().parent.mkdir(parents=True, exist_ok=True)
+    with atomic_path(_unit()) as unfinished:
+        unfinished.write_text(UNIT.format(mark=MARK, command=line), "utf-8")
+    for arguments in (["daemon-reload"], ["enable", NAME], ["restart", NAME]):
+        _systemctl(*arguments)
+    say(f"Installed {_unit()}. Pick aecfx as speaker and microphone in your calls. {LOG_HINT}")
+
+
+@command.command()
+def status() -> None:
+    """Say whether it is running. If it is not, the exit status is 1."""
+    if not _unit().exists():
+        show("The service is not installed. `aecfx service install` starts it.")
+        sys.exit(RunError.exit_status)
+    state = _systemctl("show", "--property=SubState", "--value", NAME)
+    show(f"The service is {'' if state == 'running' else 'not running: '}{state}. {LOG_HINT}")
+    sys.exit(0 if state == "running" else RunError.exit_status)
+
+
+@command.command()
+def remove() -> None:
+    """Stop it, and delete its unit."""
+    if not _unit().exists():
+        return say("The service is not installed.")
+    _check_is_ours("Remove it yourself.")
+    _systemctl("disable", "--now", NAME)
+    _unit().unlink()
+    _systemctl("daemon-reload")
+    say("The service is stopped and removed.")
+
+
+def _unit() -> Path:
+    return Path(os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config", "systemd/user", NAME)
+
+
+def _check_is_ours(cure: str) -> None:
+    if _unit().exists() and not _unit().read_bytes().startswith(MARK.encode()):
+        raise ParameterError(f"{_unit()} was not written by aecfx. {cure}")
+
+
+def _rehearse(chain_source: ChainSource, options: dict[str, int | str | None]) -> None:
+    """Refuse now what the service would refuse out of sight, and leave its kernels compiled."""
+    from aecfx.cli.live_files import CommandSession
+
+    names = {"rate": "rate_hz"}
+    keywords = {names.get(name, name): value for name, value in options.items()}
+    CommandSession(chain_source.load(), False, virtual=True, **keywords).rehearse()
+
+
+def _quoted(word: str) -> str:
+    """As one word of a unit's command line, in which % would start a specifier."""
+    escaped = re.sub(
+        r'[\x00-\x1f\x7f"\\\udc80-\udcff]', lambda found: f"\\x{ord(found[0]) & 0xFF:02x}", word
+    )
+    return f'"{escaped.replace("%", "%%")}"'
+
+
+def _systemctl(*arguments: str) -> str:
+    cure = "Without systemd, put `aecfx live --virtual` into your desktop's autostart."
+    line = ["systemctl", "--user", *arguments]
+    try:
+        done = subprocess.run(line, capture_output=True, text=True, timeout=ANSWER_S)
+    except FileNotFoundError:
+        raise MissingDependencyError(f"systemctl is not installed. {cure}") from None
+    except subprocess.TimeoutExpired:
+        raise RunError(f"`{' '.join(line)}` gave no answer. Try again.") from None
+    if done.returncode:
+        complaint = " ".join(done.stderr.split())
+        raise RunError(f"`{' '.join(line)}` failed: {complaint}. Log in as a desktop user. {cure}")
+    return done.stdout.strip()

@@ -1,0 +1,147 @@
+"""A call in a process of its own, where the caller's interpreter lock cannot stall it."""
+
+import logging
+import os
+import pickle
+import subprocess
+import sys
+from collections.abc import Iterator
+from concurrent.futures import Future
+from contextlib import suppress
+from functools import partial
+from logging.handlers import QueueHandler
+from queue import SimpleQueue
+from types import SimpleNamespace
+from typing import IO, Any
+
+from aecfx.chain import Chain
+from aecfx.core.processor import Audio
+from aecfx.errors import RunError
+from aecfx.live.call import Call
+from aecfx.live.drop_oldest_queue import CLEAN_HOPS, DropOldestQueue
+from aecfx.live.packing import Packed
+from aecfx.live.thread_group import ThreadGroup
+from aecfx.live.wiring import Plan
+
+# A signal to the whole process group is the caller's to handle. The end of the pipe ends this.
+PROGRAM = """import signal as s
+for name in {'SIGINT', 'SIGTERM', 'SIGHUP'} & set(dir(s)): s.signal(getattr(s, name), s.SIG_IGN)
+from aecfx.live.remote import serve; serve()"""
+BUFFER_BYTES, EXIT_S = 1 << 20, 3.0
+SLOW = ("open", "change", "close")
+
+
+class Link:
+    """Messages go and come in batches: on a busy interpreter each system call costs a turn."""
+
+    def __init__(self, incoming: IO[bytes], outgoing: IO[bytes], threads: ThreadGroup) -> None:
+        self._incoming, self.outbox = incoming, SimpleQueue[tuple[Any, ...] | None]()
+        threads.spawn(self._keep_sending, outgoing)
+
+    def send(self, *message: Any) -> None:
+        self.outbox.put(message)
+
+    def __iter__(self) -> Iterator[tuple[Any, ...]]:
+        with self._incoming, suppress(EOFError, pickle.UnpicklingError):
+            while True:
+                yield pickle.load(self._incoming)
+
+    def _keep_sending(self, outgoing: IO[bytes]) -> None:
+        with suppress(BrokenPipeError), outgoing:
+            while (message := self.outbox.get()) is not None:
+                outgoing.write(pickle.dumps(message))
+                if self.outbox.empty():
+                    outgoing.flush()
+
+
+class RemoteCall:
+    """Has the methods of `Call`."""
+
+    def __init__(self, plan: Plan, threads: ThreadGroup, clean: DropOldestQueue[Audio]) -> None:
+        places = {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
+        command, pipe = [sys.executable, "-P", "-c", PROGRAM], subprocess.PIPE
+        self._process = subprocess.Popen(
+            command, BUFFER_BYTES, stdin=pipe, stdout=pipe, env=os.environ | places
+        )
+        pipes: Any = self._process.stdout, self._process.stdin
+        self._link = Link(pipes[0], pipes[1], threads)
+        self._threads, self._clean, self._is_over = threads, clean, False
+        self._answers: dict[int, Future[Any]] = {}
+        self._link.send(plan)
+        self.feed = partial(self._link.send, None, "feed")
+        threads.spawn(self._receive)
+        threads.spawn(threads.stopped.wait, then=partial(self._link.send, None, "stop"))
+
+    def __getattr__(self, method: str) -> Any:
+        return partial(self._ask, method)
+
+    def end(self) -> None:
+        self._is_over = True
+        self._link.outbox.put(None)
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(EXIT_S)
+        self._process.kill()
+
+    def _ask(self, method: str, *arguments: Any) -> Any:
+        packed = [Packed(one) if isinstance(one, Chain) else one for one in arguments]
+        answer: Future[Any] = Future()
+        self._answers[id(answer)] = answer
+        self._link.send(id(answer), method, *packed)
+        if self._process.returncode is not None:
+            raise RunError("The audio process has ended. Open a new session.")
+        return answer.result()
+
+    def _receive(self) -> None:
+        for key, value in self._link:
+            if key == "clean":
+                self._clean.put(value)
+            elif key == "log":
+                if (logger := logging.getLogger(value.name)).isEnabledFor(value.levelno):
+                    logger.handle(value)
+            elif key == "ended":
+                self._end_run(value)
+            elif isinstance(value, Exception):
+                self._answers.pop(key).set_exception(value)
+            else:
+                self._answers.pop(key).set_result(value)
+        error = RunError(f"The audio process died with status {self._process.wait()}.")
+        for answer in list(self._answers.values()):
+            answer.set_exception(error)
+        if not self._is_over:
+            self._end_run(error)
+
+    def _end_run(self, failure: Exception | None) -> None:
+        self._threads.stop(failure)
+        self._clean.close()
+
+
+def serve() -> None:
+    threads, incoming = ThreadGroup(), os.fdopen(os.dup(0), "rb", BUFFER_BYTES)
+    link = Link(incoming, os.fdopen(os.dup(1), "wb", BUFFER_BYTES), threads)
+    os.dup2(2, 1)  # a plugin may print
+    log: Any = SimpleNamespace(put_nowait=partial(link.send, "log"))
+    logging.getLogger("aecfx").addHandler(QueueHandler(log))
+    logging.getLogger("aecfx").setLevel(logging.INFO)
+
+    def put(block: Audio) -> None:
+        if link.outbox.qsize() < CLEAN_HOPS:  # or the caller's whole process has been stopped
+            link.send("clean", block)
+
+    clean: Any = SimpleNamespace(put=put, close=lambda: link.send("ended", threads.failure))
+    messages = iter(link)
+    call = Call(next(messages)[0], threads, clean)
+
+    def answer(key: int | None, method: str, *arguments: Any) -> None:
+        try:
+            given = [one.opened() if isinstance(one, Packed) else one for one in arguments]
+            result = getattr(threads if method == "stop" else call, method)(*given)
+        except Exception as error:
+            result = error
+        if key is not None:
+            link.send(key, result)
+
+    for message in messages:
+        (partial(threads.spawn, answer) if message[1] in SLOW else answer)(*message)
+    with suppress(AttributeError):  # it never opened
+        call.close()
+    os._exit(0)  # a thread may still be compiling

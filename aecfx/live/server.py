@@ -1,0 +1,116 @@
+"""What a PulseAudio or pipewire-pulse server has, kept up to date by its events."""
+
+import os
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from threading import Event
+from typing import Any
+
+from aecfx.core.processor import Setup
+from aecfx.errors import RunError
+from aecfx.live import virtual
+from aecfx.live.device import SERVER, Device, Kind
+from aecfx.live.port import Bell
+
+RETRY_S = 0.25
+
+
+@dataclass(frozen=True)
+class Desktop:
+    devices: list[Device]
+    is_recorded: bool = False  # an application records from the virtual microphone
+    is_played: bool = False  # or plays into the virtual speaker
+    pipe: Path | None = None  # into the virtual microphone
+
+
+def connect(name: str = "aecfx") -> Any:
+    """None where there is no server, or no libpulse."""
+    try:
+        import pulsectl
+    except (ImportError, OSError):
+        return None
+    pulse = pulsectl.Pulse(name, connect=False)
+    try:
+        pulse.connect()  # with a timeout, pulsectl always waits until it is over
+    except pulsectl.PulseError:
+        return pulse.close()
+    return pulse
+
+
+def look(pulse: Any, pipe: Path | None = None) -> Desktop:
+    facts, sources, sinks = pulse.server_info(), pulse.source_list(), pulse.sink_list()
+    defaults = {
+        "input": os.environ.get("PULSE_SOURCE") or facts.default_source_name,
+        "output": os.environ.get("PULSE_SINK") or facts.default_sink_name,
+    }
+    under = {one.name: one.proplist.get("device.master_device") for one in [*sources, *sinks]}
+    under |= {one.name: one.monitor_of_sink_name for one in sources if one.monitor_of_sink_name}
+    devices: list[Device] = []
+    for one in [*sources, *sinks]:
+        kind: Kind = "input" if one in sources else "output"
+        root = one.name
+        for _ in under:  # bounded, in case the masters form a circle
+            root = under.get(root) or root
+        row = one.name, one.description, one.channel_count, one.sample_spec.rate
+        hidden = (
+            root * (root != one.name),
+            tuple(one.channel_list),
+            one.proplist.get("device.bus") in ("usb", "bluetooth"),
+        )
+        devices.append(
+            Device(len(devices), kind, *row, one.name == defaults[kind], SERVER, -1, *hidden)
+        )
+    mics = {one.index for one in sources if one.name == virtual.MICROPHONE}
+    speakers = {one.index for one in sinks if one.name == virtual.SPEAKER}
+    return Desktop(
+        devices,
+        any(one.source in mics and not one.corked for one in pulse.source_output_list()),
+        any(one.sink in speakers and not one.corked for one in pulse.sink_input_list()),
+        pipe,
+    )
+
+
+class ServerWatch:
+    """`desktop` is None while there is no server. With a setup, it keeps the virtual devices."""
+
+    def __init__(self, virtual_setup: Setup | None, bell: Bell) -> None:
+        self.desktop: Desktop | None = None
+        self._setup, self._bell, self._is_stale = virtual_setup, bell, True
+        self._has_served = False
+
+    def run(self, ended: Event) -> None:
+        from pulsectl import PulseDisconnected, PulseError
+
+        while not ended.is_set():
+            if pulse := connect(virtual.CLIENT if self._setup else "aecfx"):
+                with pulse, suppress(PulseError, PulseDisconnected):
+                    self._follow(pulse, ended)
+            if not self._has_served:
+                raise RunError("The sound server refused aecfx, or its devices. See its log.")
+            self._publish(None)
+            ended.wait(RETRY_S)
+
+    def _follow(self, pulse: Any, ended: Event) -> None:
+        def note(_: object) -> None:
+            self._is_stale = True
+            pulse.event_listen_stop()
+
+        pulse.event_callback_set(note)
+        pulse.event_mask_set("server", "sink", "source", "sink_input", "source_output")
+        if self._setup and not self._has_served:
+            virtual.claim(pulse)
+        self._is_stale = True
+        while not ended.is_set():
+            if self._is_stale:
+                self._is_stale = False
+                pipe = virtual.provide(pulse, self._setup) if self._setup else None
+                self._publish(look(pulse, pipe))
+            else:
+                pulse.event_listen(RETRY_S)
+        if self._setup:
+            virtual.remove(pulse)
+
+    def _publish(self, desktop: Desktop | None) -> None:
+        self.desktop, self._has_served = desktop, True
+        self._bell.ring(with_news=True)

@@ -1,0 +1,170 @@
+"""A canceller that is left on: it follows the user's devices, outlives them, and sleeps."""
+
+import signal
+from time import monotonic, sleep
+
+import numpy as np
+import pytest
+from live_desk import RATE_HZ, Probe, Run, lag_ms, wait_until
+
+from aecfx import lab
+
+pytestmark = pytest.mark.live
+NOISE = np.stack([lab.white_noise(30, RATE_HZ, seed=seed) for seed in (1, 2)])
+
+
+@pytest.fixture
+def desk(open_desk, server):
+    return open_desk(server, talker=True)
+
+
+@pytest.fixture
+def run(desk, bare):
+    """With an application that records. It must still be running, and end in order, afterwards."""
+    run = Run(desk, "--virtual", "--preset", bare)
+    run.call = Probe(desk, "aecfx_mic")
+    wait_for_route(desk, "loudspeakers", "speakers")
+    yield run
+    run.figures(signal.SIGINT)
+    assert not [name for name in desk.names() if "aecfx" in name]
+
+
+def wait_for_route(desk, role, name):
+    wait_until(lambda: desk.routes().get(role) == name, f"the {role} on {name}", 10)
+
+
+def assert_plays_on(desk, sink):
+    wait_for_route(desk, "loudspeakers", sink)
+    player, probe = desk.play("aecfx_speaker", NOISE), Probe(desk, f"{sink}.monitor")
+    wait_until(lambda: probe.latest(0.2).std() > 0.3 * NOISE.std(), f"sound on {sink}", 10)
+    player.kill()
+
+
+def assert_talker_is_heard(desk):
+    """And soon: whatever piled up in the meantime has been cut out."""
+    probes = Probe(desk, "mic"), Probe(desk, "aecfx_mic")
+
+    def is_prompt():
+        start_s = monotonic()
+        mic, clean = (probe.between(start_s, start_s + 1) for probe in probes)
+        return mic.std() > 0.01 and clean.std() > 0.5 * mic.std() and lag_ms(mic, clean) < 130
+
+    wait_until(is_prompt, "the talker", 15)
+
+
+def test_the_call_follows_the_default_devices_and_the_mixer(desk, run):
+    for name in ("headphones", "monitor-speakers"):
+        desk.add_sink(name, 2)
+    began_s = monotonic()
+    desk.pactl("set-default-sink", "headphones")
+    assert_plays_on(desk, "headphones")
+    heard = run.call.between(began_s, monotonic())
+    assert np.mean(heard == 0) < 0.05  # the room's noise is never exactly nothing
+    run.wait_for("Now using headphones as the loudspeakers")
+
+    desk.pactl("move-sink-input", str(desk.streams()["loudspeakers"][0]), "monitor-speakers")
+    sleep(0.5)
+    assert_plays_on(desk, "monitor-speakers")
+
+    desk.pactl("load-module", "module-remap-source", "master=air.monitor", "source_name=headset")
+    wait_until(lambda: "headset" in desk.names(), "the headset", 10)
+    desk.pactl("set-default-source", "headset")
+    wait_for_route(desk, "microphone", "headset")
+    assert_talker_is_heard(desk)
+
+
+def test_it_never_follows_into_its_own_devices_but_still_to_a_headset(desk, run):
+    desk.pactl("set-default-sink", "aecfx_speaker")
+    for source in ("speakers.monitor", "aecfx_mic"):
+        desk.pactl("set-default-source", source)
+        sleep(0.5)
+        wait_for_route(desk, "microphone", "mic")
+    assert_plays_on(desk, "speakers")
+    assert_talker_is_heard(desk)
+    module = desk.add_sink("headset", 2, RATE_HZ, "sink_properties=device.bus=usb")
+    assert_plays_on(desk, "headset")
+    desk.pactl("unload-module", module)
+    assert_plays_on(desk, "speakers")
+
+
+def test_a_named_device_is_kept_and_waited_for(desk, bare):
+    module = desk.add_sink("cable", 2)
+    run = Run(desk, "--virtual", "--preset", bare, "--speakers", "cable")
+    Probe(desk, "aecfx_mic")
+    desk.pactl("set-default-sink", "cable")
+    desk.pactl("set-default-sink", "speakers")
+    assert_plays_on(desk, "cable")
+    desk.pactl("unload-module", module)
+    run.wait_for("Waiting for the loudspeakers (cable): the device was removed", 10)
+    assert "loudspeakers" not in desk.routes()
+    assert_talker_is_heard(desk)
+    desk.add_sink("cable", 2)
+    assert_plays_on(desk, "cable")
+
+
+def test_it_outlives_a_microphone_that_goes_and_gives_silence_meanwhile(desk, run):
+    desk.pactl("unload-module", desk.mic_module)
+    desk.play("aecfx_speaker", NOISE)  # the server's next choice would be a copy of this
+    run.wait_for("Waiting for the microphone (mic)", 10)
+    assert not run.call.between(monotonic() + 0.5, monotonic() + 2.5).any()
+    desk.plug_in_mic()
+    run.wait_for("Audio flows again through the microphone", 10)
+    assert_talker_is_heard(desk)
+
+
+def test_it_outlives_suspended_devices(desk, run):
+    for kind, name in (("source", "mic"), ("sink", "speakers")):
+        desk.pactl(f"suspend-{kind}", name, "1")
+        sleep(1.5)
+        desk.pactl(f"suspend-{kind}", name, "0")
+    assert_talker_is_heard(desk)
+    assert_plays_on(desk, "speakers")
+
+
+def test_it_outlives_a_server_that_stalls(desk, run):
+    desk.signal_server(signal.SIGSTOP)
+    sleep(3)
+    desk.signal_server(signal.SIGCONT)
+    run.wait_for("Audio flows again through the microphone", 10)
+    assert "stalls" in run.messages
+    assert "removed" not in run.messages
+    assert_talker_is_heard(desk)
+    assert_plays_on(desk, "speakers")
+
+
+def test_it_outlives_a_server_that_restarts(desk, run):
+    desk.signal_server(signal.SIGKILL)
+    run.wait_for("The sound server has gone", 10)
+    desk.start_server()
+    run.wait_for("The sound server is back", 10)
+    wait_until(lambda: "aecfx_speaker" in desk.names(), "the virtual devices", 10)
+    assert_talker_is_heard(desk)
+    assert_plays_on(desk, "speakers")
+
+
+def test_it_opens_only_what_applications_use(desk, run):
+    run.call.close()
+    wait_until(lambda: not desk.routes(), "sleep", 10)
+    player = desk.play("aecfx_speaker", NOISE)
+    assert_plays_on(desk, "speakers")
+    assert "microphone" not in desk.routes()
+    player.kill()
+    wait_until(lambda: not desk.routes(), "sleep", 10)
+    assert_talker_is_heard(desk)
+
+
+def test_it_still_knows_the_room_when_it_wakes(open_desk, server, far):
+    desk = open_desk(server)
+    run = Run(desk, "--virtual", "--latency-ms", 60)
+    call, player = Probe(desk, "aecfx_mic"), desk.play("aecfx_speaker", far)
+    sleep(4)
+    call.close()
+    wait_until(lambda: "microphone" not in desk.routes(), "the microphone to close", 10)
+    player.kill()
+    wait_until(lambda: not desk.routes(), "sleep", 10)
+    probes = Probe(desk, "mic"), Probe(desk, "aecfx_mic")
+    desk.play("aecfx_speaker", far)
+    start_s = monotonic()
+    mic, clean = (probe.between(start_s, start_s + 3) for probe in probes)
+    assert np.median(lab.metrics.erle_curve(mic, clean, RATE_HZ)[1]) > 25
+    assert run.figures(signal.SIGINT)["converged"]
