@@ -42,10 +42,19 @@ class Chain:
         presets.write(_as_preset(self), path)
 
     def stream(
-        self, rate_hz: int, *, speakers: int = 2, mics: int = 1, block: int | None = None
+        self,
+        rate_hz: int,
+        *,
+        speakers: int = 2,
+        mics: int = 1,
+        block: int | None = None,
+        playback_rate_hz: int | None = None,
     ) -> Stream:
-        """Open the chain. `block` promises a fixed size, which saves up to 10 ms of latency."""
-        return Stream(self.playback, self.capture, rate_hz, speakers, mics, block)
+        """Open the chain. `block` promises a fixed size, which saves up to 10 ms of latency.
+
+        With `playback_rate_hz`, what is played has a rate of its own.
+        """
+        return Stream(self.playback, self.capture, rate_hz, speakers, mics, block, playback_rate_hz)
 
     def render(self, far: AnyAudio, rate_hz: int) -> AnyAudio:
         """Run a whole signal through the playback side: same length, latency taken out."""

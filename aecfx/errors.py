@@ -2,7 +2,7 @@
 
 
 class AecfxError(Exception):
-    """The base of every error that aecfx raises on efficacy."""
+    """The base of every error that aecfx raises on purpose."""
 
     exit_status = 2  # wrong use or unusable input
 

@@ -24,6 +24,8 @@ COMMANDS = [
     "compare",
     "live",
     "devices",
+    "service",
+    "warm-up",
     "plugins",
     "presets",
     "new-plugin",

@@ -97,4 +97,5 @@ class LogHandler(logging.Handler):
     """Shows the `aecfx` logger on standard error."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        say(("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+        is_warning = record.levelno >= logging.WARNING and not hasattr(record, "is_notice")
+        say("Warning: " * is_warning + record.getMessage())

@@ -22,7 +22,7 @@ def to_planar(audio: AnyAudio, what: str, channels: int | None = None) -> Audio:
     planar = audio[None] if audio.ndim == 1 else audio
     if planar.ndim != 2 or len(planar) != channels:
         _check_shape(planar, what, channels)
-    if planar.dtype is FLOAT32:
+    if planar.dtype is FLOAT32 or planar.dtype == FLOAT32:  # an unpickled array has its own
         return planar
     if planar.dtype.kind == "f":
         with np.errstate(over="ignore"):

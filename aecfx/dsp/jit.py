@@ -14,6 +14,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Everything of fast maths but the promise of finite numbers, which would hide a NaN from isfinite.
 FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
+COMPILING = (
+    "Compiling aecfx for this machine, once; later runs use the cache. "
+    "`aecfx warm-up` does it ahead of time."
+)
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "fastmath": FAST_MATH,
@@ -42,14 +46,17 @@ def kernel(function: Any = None, **options: Any) -> Any:
 
 
 class _CompilationNotice(event.Listener):
-    """Says once why the first run is slow. A kernel found in the cache raises no event."""
+    """Says once why the first run is slow. A kernel found in the cache raises no event.
+
+    It is a warning, since Python shows nothing less unless it is asked to.
+    """
 
     said = False
 
     def on_start(self, event: Any) -> None:
-        if not self.said:
+        if not self.said and hasattr(event.data["dispatcher"]._cache, "holds"):  # one of ours
             self.said = True
-            logging.getLogger("aecfx").info("Compiling for this machine; later runs use the cache.")
+            logging.getLogger("aecfx").warning(COMPILING, extra={"is_notice": True})
 
     def on_end(self, event: Any) -> None:
         pass

@@ -11,28 +11,58 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from llvmlite import binding
 from numba.core import caching, serialize
 
 
 def enable_cache(compiled: Any) -> None:
-    # numba falls back on the user's cache folder where the source's is read-only.
-    with suppress(RuntimeError):  # no folder at all can be written
+    with suppress(RuntimeError):  # its source is in no file
         compiled._cache = _Cache(compiled.py_func)
 
 
+@cache
+def portable_cpu() -> str:
+    """LLVM's name for what nearly every processor of this one's family can run."""
+    try:
+        features = binding.get_host_cpu_features()
+    except RuntimeError:  # LLVM cannot tell on this system
+        features = {}
+    return "x86-64-v3" if all(features.get(one) for one in ("avx2", "fma", "bmi2")) else "generic"
+
+
+_LOCATORS = vars(caching.CacheImpl)["_locator_classes"]  # NUMBA_CACHE_DIR, __pycache__, the user's
+
+
+class _ReadOnly(_LOCATORS[1]):  # type: ignore[misc, valid-type]
+    def ensure_cache_path(self) -> None:
+        """The last resort, where no folder can be written: __pycache__ may still be read."""
+
+
+class _Impl(caching.CompileResultCacheImpl):
+    _locator_classes = (*_LOCATORS, _ReadOnly)  # type: ignore[assignment]
+
+
 class _Cache(caching.FunctionCache):
+    _impl_class = _Impl
+
     def __init__(self, function: Any) -> None:
         super().__init__(function)
-        impl: Any = vars(self)["_impl"]
-        # numba stamps a kernel with its own file alone, and so would miss a change in a kernel
-        # that it calls, or in a constant.
+        name, source = vars(self)["_impl"].filename_base, Path(function.__code__.co_filename)
+        # numba's stamp is one file's time. It would miss a change in a kernel that this one calls,
+        # or in a constant, and would not survive being copied into an image.
         stamp = (
-            impl.locator.get_source_stamp(),
-            _package_digest(Path(function.__code__.co_filename).parent),
+            _package_digest(source.parent) or vars(self)["_impl"].locator.get_source_stamp(),
             numba.__version__,
             getattr(numba.config, "BOUNDSCHECK", None),
         )
-        self._cache_file = _SealedFiles(self.cache_path, impl.filename_base, stamp)
+        self._cache_file = self._files = _SealedFiles(self.cache_path, name, stamp)
+        # numba passes over a folder that it cannot write, though an image's builder has filled it.
+        first_choice = _LOCATORS[0 if getattr(numba.config, "CACHE_DIR", "") else 1]
+        folder = first_choice(function, str(source)).get_cache_path()
+        self._files.read_only = _SealedFiles(folder, name, stamp)
+
+    def holds(self, signature: Any, codegen: Any) -> bool:
+        return self._files.find(self._index_key(signature, codegen)) is not None
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(OSError):  # a full disk costs the next run its compile time, and no more
@@ -49,16 +79,27 @@ class _SealedFiles(caching.IndexDataCacheFile):
     def __init__(self, folder: str, name: str, stamp: tuple[Any, ...]) -> None:
         super().__init__(folder, name, stamp)
         self._stamp = repr(stamp).encode()
+        self.read_only: _SealedFiles | None = None
 
     def save(self, key: Any, data: Any) -> None:
         code = serialize.dumps(data)
         super().save(key, (key, self._seal(code), code))
 
     def load(self, key: Any) -> Any:
-        with suppress(Exception):  # whatever unpickling makes of a damaged file
-            saved_key, seal, code = super().load(key)
-            if (saved_key, seal) == (key, self._seal(code)):
-                return pickle.loads(code)
+        with suppress(Exception):  # whatever unpickling makes of code from another version
+            return pickle.loads(self.find(key) or b"")
+        return None
+
+    def find(self, key: Any) -> bytes | None:
+        """For this very processor; or, unless one was asked for, for its family."""
+        signature, (triple, *_), hashes = key
+        keys = [key, (signature, (triple, portable_cpu(), ""), hashes)]
+        for wanted in keys[: 1 if getattr(numba.config, "CPU_NAME", None) else 2]:
+            for files in filter(None, (self, self.read_only)):
+                with suppress(Exception):  # or of a damaged file
+                    saved_key, seal, code = caching.IndexDataCacheFile.load(files, wanted)
+                    if (saved_key, seal) == (wanted, self._seal(code)):
+                        return code
         return None
 
     def _load_index(self) -> Any:

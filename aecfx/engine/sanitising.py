@@ -12,18 +12,20 @@ SMALLEST_SAMPLE = np.float32(1e-10)  # products of anything smaller are denormal
 _quick_kernel = kernel(boundscheck=False, nogil=False, _nrt=False)
 
 
+def usable_copy(audio: Audio) -> Audio:
+    make_usable(copy := np.array(audio, np.float32, order="C"))
+    return copy
+
+
 @_quick_kernel
-def copy_usable(source: Audio, target: Audio) -> float:
-    """Copy audio, with zero for NaN, infinity and absurd sizes. Return its energy."""
-    if source.shape != target.shape:
-        raise ValueError("a plugin has changed the shape of an array that it was given")
+def make_usable(audio: Audio) -> float:
+    """Put zero in place of NaN, infinity and absurd sizes. Return the energy."""
     energy = zero = np.float32(0)
-    for channel in range(source.shape[0]):
-        for frame in range(source.shape[1]):
-            sample = source[channel, frame]
+    for channel in range(audio.shape[0]):
+        for frame in range(audio.shape[1]):
+            sample = audio[channel, frame]
             is_usable = (abs(sample) > SMALLEST_SAMPLE) & (abs(sample) < LARGEST_SAMPLE)
-            usable = sample if is_usable else zero
-            target[channel, frame] = usable
+            audio[channel, frame] = usable = sample if is_usable else zero
             energy += usable * usable
     return float(energy)
 

@@ -7,8 +7,10 @@ import numpy as np
 from aecfx.core.plugin import Plugin
 from aecfx.core.processor import Audio, Capture, Findings, Setup
 from aecfx.engine.faults import Fault
+from aecfx.engine.interruption import Interruption
+from aecfx.engine.mismatch import MismatchWatch
 from aecfx.engine.reblock import Reblocker
-from aecfx.engine.sanitising import copy_usable, energy_of
+from aecfx.engine.sanitising import energy_of, make_usable, usable_copy
 from aecfx.engine.series import Series
 from aecfx.engine.stats import ErleMeter
 from aecfx.errors import AudioError
@@ -36,8 +38,7 @@ class PlaybackSide:
         return self._reblocker(far)
 
     def _step(self, far: Audio) -> Audio:
-        usable = np.empty(far.shape, np.float32)
-        copy_usable(far, usable)
+        usable = usable_copy(far)
         record = Capture(usable, usable)
         self._series.process(record)
         return record.signal
@@ -51,7 +52,8 @@ class CaptureSide:
     ) -> None:
         self.series = Series(plugins, setup, faults)
         self.findings = Findings()
-        self.meter = ErleMeter()
+        self.meter, self.interruption = ErleMeter(), Interruption()
+        self.mismatch_watch: MismatchWatch | None = None
         self._skipped_frames = 0  # to tell the processors with the next hop
         self._skipped_reference: Audio | None = None
         self._block, self._hop, self._mics = block, setup.hop, setup.channels
@@ -78,8 +80,7 @@ class CaptureSide:
         self._skipped_frames += frames
         self._skipped_reference = None
         if reference is not None and reference.shape[1] == self._skipped_frames:
-            self._skipped_reference = np.empty(reference.shape, np.float32)
-            copy_usable(reference, self._skipped_reference)
+            self._skipped_reference = usable_copy(reference)
 
     def check_size(self, frames: int) -> None:
         _check_promise(frames, self._block)
@@ -88,8 +89,8 @@ class CaptureSide:
         return self._step(rows[: self._mics], rows[self._mics :])
 
     def _step(self, mic: Audio, reference: Audio) -> Audio:
-        mic_energy = copy_usable(mic, self._mic)
-        reference_energy = copy_usable(reference, self._reference)
+        self._mic[...], self._reference[...] = mic, reference
+        mic_energy, reference_energy = make_usable(self._mic), make_usable(self._reference)
         capture = Capture(self._mic, self._reference, self.findings)
         if self._skipped_frames:
             capture.skipped_frames, self._skipped_frames = self._skipped_frames, 0
@@ -99,6 +100,9 @@ class CaptureSide:
         self.meter.add(
             mic_energy, energy_of(clean), reference_energy, self.findings.near_end_active
         )
+        self.interruption.add(self.findings)
+        if (watch := self.mismatch_watch) and not watch.is_over:
+            watch.add(mic_energy, reference_energy, self.findings)
         return clean
 
 

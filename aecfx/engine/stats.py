@@ -21,6 +21,8 @@ class Stats:
     converged: bool
     near_end_active: bool
     faults: tuple[str, ...]
+    near_end_probability: float = 0.0  # that someone talks at the near end; it needs a suppressor
+    interrupting: bool = False  # that talk has lasted long enough to act on
 
 
 class ErleMeter:

@@ -3,19 +3,27 @@
 import logging
 from collections.abc import Sequence
 from threading import Lock
+from typing import Any, overload
 
 import numpy as np
 
 from aecfx.core import limits
 from aecfx.core.arrays import AnyAudio, like, to_planar
+from aecfx.core.pcm import BYTES, Bytes, Decoder, encode
 from aecfx.core.plugin import Plugin
 from aecfx.core.processor import Audio, Setup
+from aecfx.dsp.buffers import Fifo
+from aecfx.dsp.resampling import Resampler
 from aecfx.engine.faults import Fault, raise_first
+from aecfx.engine.mismatch import MismatchWatch
+from aecfx.engine.sanitising import usable_copy
 from aecfx.engine.sides import CaptureSide, PlaybackSide
 from aecfx.engine.stats import Stats
 from aecfx.engine.timeline import Timeline
 from aecfx.errors import AudioError
 
+REFERENCE_BANDWIDTH = 0.98  # a microphone hears echo right up to its Nyquist frequency
+ROUNDING_S, LONGEST_WAIT_S = 0.001, 10.0  # by which `cancel`'s two sides may differ: arrays, bytes
 CONVERGED_ERLE_DB = 10.0  # for a canceller that does not say
 LATE_REFERENCE = (
     "The reference arrives %.0f ms after its echo, which therefore cannot be removed. Hand it over "
@@ -26,8 +34,8 @@ LATE_REFERENCE = (
 class Stream:
     """Gives N frames for N. Open one with `Chain.stream`.
 
-    `play` and `capture` may run on two threads. A plugin that fails is bypassed, and named in
-    `stats.faults`.
+    Audio is an array, or bytes of interleaved 16-bit samples. `play` and `capture` may run on two
+    threads. A plugin that fails is bypassed, and named in `stats.faults`.
     """
 
     def __init__(
@@ -38,8 +46,12 @@ class Stream:
         speakers: int,
         mics: int,
         block: int | None,
+        playback_rate_hz: int | None = None,
     ) -> None:
         self.rate_hz = limits.checked_rate_hz(rate_hz)
+        self.playback_rate_hz = limits.checked_rate_hz(
+            rate_hz if playback_rate_hz is None else playback_rate_hz
+        )
         self.speakers = limits.checked_channels(speakers, "loudspeakers")
         self.mics = limits.checked_channels(mics, "microphones")
         self._block = limits.whole_number(
@@ -49,8 +61,10 @@ class Stream:
             limits.MAX_BLOCK_FRAMES,
             "Leave `block` out to pass any size.",
         )
+        scaled, rest = divmod(self._block * self.playback_rate_hz, self.rate_hz)
+        self._playback_block = 1 if rest or block is None else scaled
         self._sides = (
-            (playback, Setup(self.rate_hz, self.speakers, self.speakers)),
+            (playback, Setup(self.playback_rate_hz, self.speakers, self.speakers)),
             (capture, Setup(self.rate_hz, self.speakers, self.mics)),
         )
         limits.check_state_bytes(
@@ -63,15 +77,24 @@ class Stream:
     def reset(self) -> None:
         """Forget everything, as if the stream had just been opened."""
         faults: list[Fault] = []
-        playback = PlaybackSide(*self._sides[0], self._block, faults)
+        playback = PlaybackSide(*self._sides[0], self._playback_block, faults)
         capture = CaptureSide(*self._sides[1], self._block, faults)
+        capture.mismatch_watch = MismatchWatch(self.playback_rate_hz)
         with self._play_lock, self._capture_lock:
             self._faults, self._playback, self._capture = faults, playback, capture
             self._timeline = Timeline(self.speakers, self.rate_hz, faults)
+            self._far_bytes, self._reference_bytes = Decoder(self.speakers), Decoder(self.speakers)
+            self._mic_bytes, self._converted = Decoder(self.mics), Fifo(self.speakers)
+            self._played_to_mic_rate, self._given_to_mic_rate = self._resampler(), self._resampler()
+
+    def _resampler(self) -> Resampler | None:
+        if self.playback_rate_hz == self.rate_hz:
+            return None
+        return Resampler(self.speakers, self.playback_rate_hz, self.rate_hz, REFERENCE_BANDWIDTH)
 
     @property
     def playback_latency(self) -> int:
-        """Frames by which `play` is late; constant."""
+        """Frames, at the playback's rate, by which `play` is late; constant."""
         return self._playback.latency
 
     @property
@@ -79,15 +102,21 @@ class Stream:
         """Frames by which `capture` and `cancel` are late; constant."""
         return self._capture.latency
 
-    def play(self, far: AnyAudio) -> AnyAudio:
+    @overload
+    def play(self, far: AnyAudio) -> AnyAudio: ...
+    @overload
+    def play(self, far: Bytes) -> bytes: ...
+    def play(self, far: AnyAudio | Bytes) -> AnyAudio | bytes:
         """Return what the loudspeakers should play, within full scale; keep it as the reference.
 
         It may be called far ahead of time. While nothing is queued, the reference is silence.
         """
+        if isinstance(far, BYTES):
+            return encode(self.play(self._far_bytes.decode(far, self._playback_block)))
         planar = to_planar(far, "far-end audio", self.speakers)
         with self._play_lock:
             played = self._playback.process(planar).clip(-1, 1)
-            self._timeline.push(played.copy())
+            self._timeline.push((self._played_to_mic_rate or np.copy)(played))
         return like(played, far)
 
     def drop_playback(self, keep_frames: int = 0) -> int:
@@ -95,10 +124,18 @@ class Stream:
 
         `keep_frames` is what the device has already taken, and will still play.
         """
-        return self._timeline.truncate(keep_frames)
+        self._far_bytes.clear()
+        ratio = self.playback_rate_hz / self.rate_hz
+        return round(ratio * self._timeline.truncate(round(keep_frames / ratio)))
 
-    def capture(self, mic: AnyAudio) -> AnyAudio:
+    @overload
+    def capture(self, mic: AnyAudio) -> AnyAudio: ...
+    @overload
+    def capture(self, mic: Bytes) -> bytes: ...
+    def capture(self, mic: AnyAudio | Bytes) -> AnyAudio | bytes:
         """Return the microphones without the echo of what `play` was given."""
+        if isinstance(mic, BYTES):
+            return encode(self.capture(self._mic_bytes.decode(mic, self._block)))
         planar = to_planar(mic, "microphone audio", self.mics)
         with self._capture_lock:
             side = self._capture
@@ -108,11 +145,20 @@ class Stream:
                 side.note_skip(backlog.shape[1], backlog)
             return like(self._cancel(planar, self._timeline.pop(planar.shape[1])), mic)
 
-    def cancel(self, mic: AnyAudio, reference: AnyAudio) -> AnyAudio:
-        """As `capture`, with as many frames of the caller's own reference."""
+    @overload
+    def cancel(self, mic: AnyAudio, reference: AnyAudio) -> AnyAudio: ...
+    @overload
+    def cancel(self, mic: Bytes, reference: Bytes) -> bytes: ...
+    def cancel(self, mic: Any, reference: Any) -> AnyAudio | bytes:
+        """As `capture`, with as long a piece of the caller's own reference, as it was played."""
+        if isinstance(mic, BYTES) and isinstance(reference, BYTES):
+            return self._cancel_bytes(mic, reference)
         planar_mic = to_planar(mic, "microphone audio", self.mics)
         planar_reference = to_planar(reference, "reference", self.speakers)
-        if planar_mic.shape[1] != planar_reference.shape[1]:
+        if self._given_to_mic_rate:
+            self._queue_reference(planar_reference, planar_mic.shape[1], ROUNDING_S)
+            planar_reference = self._converted.pop(planar_mic.shape[1])
+        elif planar_mic.shape[1] != planar_reference.shape[1]:
             raise AudioError(
                 f"The microphone block has {planar_mic.shape[1]} frames and the reference block "
                 f"{planar_reference.shape[1]}. Pass equal lengths, or use `play` and `capture`."
@@ -121,6 +167,28 @@ class Stream:
             self._timeline.truncate(0)
         with self._capture_lock:
             return like(self._cancel(planar_mic, planar_reference), mic)
+
+    def _cancel_bytes(self, mic: Bytes, reference: Bytes) -> bytes:
+        """Whichever side is ahead waits for the other."""
+        self._mic_bytes.push(mic)
+        decoded = self._reference_bytes.decode(reference)
+        self._queue_reference(decoded, len(self._mic_bytes), LONGEST_WAIT_S)
+        frames = min(len(self._mic_bytes), len(self._converted))
+        frames -= frames % self._block
+        with self._capture_lock:
+            return encode(self._cancel(self._mic_bytes.pop(frames), self._converted.pop(frames)))
+
+    def _queue_reference(self, reference: Audio, mic_frames: int, tolerance_s: float) -> None:
+        queued_s = len(self._converted) / self.rate_hz + reference.shape[1] / self.playback_rate_hz
+        if abs(queued_s - mic_frames / self.rate_hz) > tolerance_s:
+            raise AudioError(
+                f"There is {1000 * mic_frames / self.rate_hz:.0f} ms of microphone for "
+                f"{1000 * queued_s:.0f} ms of reference, in {self.speakers} channel(s) at "
+                f"{self.playback_rate_hz} Hz. Pass equal times, or use `play` and `capture`."
+            )
+        if self._given_to_mic_rate:
+            reference = self._given_to_mic_rate(usable_copy(reference))
+        self._converted.push(reference)
 
     def _cancel(self, mic: Audio, reference: Audio) -> Audio:
         clean = self._capture.process(mic, reference)
@@ -158,9 +226,21 @@ class Stream:
             converged=meter.recent_db > CONVERGED_ERLE_DB if converged is None else converged,
             near_end_active=findings.near_end_active,
             faults=tuple(map(str, self._faults)),
+            near_end_probability=findings.near_end_probability,
+            interrupting=self._capture.interruption.is_raised,
         )
 
 
 def raise_fault(stream: Stream) -> None:
     """Raise FaultError if a plugin of the stream has been bypassed."""
     raise_first(stream._faults)
+
+
+def queued_s(stream: Stream) -> float:
+    """How much of what `play` was given `capture` has yet to take."""
+    return len(stream._timeline) / stream.rate_hz
+
+
+def hold_warnings(stream: Stream) -> None:
+    """For a caller that finds and words the reference's faults itself."""
+    stream._warns, stream._capture.mismatch_watch = False, None

@@ -28,6 +28,9 @@ class Timeline:
         self._rate_hz, self._faults = rate_hz, faults
         self._frames_since_skip = 0
 
+    def __len__(self) -> int:
+        return len(self._queue)
+
     def push(self, played: Audio) -> None:
         with self._lock:
             self.in_use = True

@@ -1,6 +1,6 @@
-"""python -m benchmarks.peers scenes|recorded|speed|flag FOLDER SYSTEM...
+"""python -m benchmarks.peers calls|scenes|recorded|speed|flag|barge-in FOLDER SYSTEM...
 
-A system is aecfx:PRESET, aec3, aec3-livekit, speex or speex+res.
+A system is aecfx:PRESET, aec3, aec3-livekit, speex or speex+res; for calls also ideal.
 """
 
 import time
@@ -12,6 +12,8 @@ import click
 import numpy as np
 
 from aecfx import AecfxError
+from benchmarks.peers import barge_in, calls
+from benchmarks.peers.call_scores import IDEAL, score_calls
 from benchmarks.peers.scenes import KINDS, SECONDS, files, scenes
 from benchmarks.peers.scores import Row, score_flag, score_recording, score_scene
 from benchmarks.peers.systems import PEERS, cancel, system
@@ -26,6 +28,16 @@ def show(case: str, rows: dict[str, list[Row]]) -> None:
     print(f"{case:<24}" + "".join(f"{key:>11}" for key in keys))
     for name, each in rows.items():
         print(f"  {name:<22}" + "".join(f"{np.mean([r[key] for r in each]):11.2f}" for key in keys))
+
+
+def on_calls(folder: Path, names: list[str], kinds: Iterable[str]) -> None:
+    rows: dict[str, list[Row]] = {name: [] for name in names}
+    for kind in kinds:
+        built = list(calls.calls(folder, kind))
+        for name in names:
+            rows[name].append(score_calls(name, built))
+        show(kind, {name: each[-1:] for name, each in rows.items()})
+    show("mean", rows)
 
 
 def on_scenes(folder: Path, names: list[str], kinds: Iterable[str]) -> None:
@@ -63,11 +75,19 @@ def flag(folder: Path, names: list[str], kinds: Iterable[str]) -> None:
         show(f"talker {near_db:+} dB", {p: [score_flag(p, s) for s in louder] for p in presets})
 
 
+def on_dialogues(folder: Path, names: list[str], kinds: Iterable[str]) -> None:
+    for device in kinds:
+        built = list(barge_in.dialogues(folder, device))
+        show(device, {name: [barge_in.score_barge_in(name, built)] for name in names})
+
+
 MEASURES: dict[str, Callable[[Path, list[str], Iterable[str]], None]] = {
+    "calls": on_calls,
     "scenes": on_scenes,
     "recorded": on_recordings,
     "speed": speed,
     "flag": flag,
+    "barge-in": on_dialogues,
 }
 
 
@@ -75,15 +95,20 @@ MEASURES: dict[str, Callable[[Path, list[str], Iterable[str]], None]] = {
 @click.argument("measure", type=click.Choice(list(MEASURES)))
 @click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.argument("systems", nargs=-1, required=True)
-@click.option("--kind", "kinds", multiple=True, type=click.Choice(list(KINDS)))
+@click.option("--kind", "kinds", multiple=True, help="Only this kind of call or scene.")
 def main(measure: str, folder: Path, systems: tuple[str, ...], kinds: tuple[str, ...]) -> None:
-    for name in systems:
+    known = list({"calls": calls.KINDS, "barge-in": barge_in.DEVICES}.get(measure, KINDS))
+    if unknown := set(kinds) - set(known):
+        raise click.UsageError(f"No kind {unknown.pop()!r}. Use {', '.join(known)}.")
+    for name in set(systems) - ({IDEAL} if measure == "calls" else set()):
         if name not in PEERS and not name.startswith("aecfx:"):
             raise click.UsageError(f"No system {name!r}. Use aecfx:PRESET, or {', '.join(PEERS)}.")
     try:
-        MEASURES[measure](folder, list(systems), kinds or KINDS)
+        MEASURES[measure](folder, list(systems), kinds or known)
     except ImportError as error:
-        raise click.ClickException(f'{error}. Run: pip install ".[lab,peers]"') from None
+        raise click.ClickException(
+            f'{error}. Run: pip install ".[lab,peers]" && pip install --no-deps silero-vad'
+        ) from None
     except AecfxError as error:
         raise click.ClickException(str(error)) from None
 

@@ -11,7 +11,7 @@ from aecfx.core.processor import Audio
 from aecfx.engine.offline.block_reader import CHUNK_HOPS, BlockReader, in_time
 from aecfx.engine.offline.gcc_phat import LARGEST_OFFSET_S, find_echo
 from aecfx.engine.stats import Stats
-from aecfx.engine.stream import Stream, raise_fault
+from aecfx.engine.stream import Stream, hold_warnings, raise_fault
 from aecfx.engine.timeline import LEAST_DELAY_S, runs_short
 
 SEARCH_S = 30  # at a time, until the echo is found
@@ -42,7 +42,7 @@ class Cancellation:
         self._rate_hz = limits.checked_rate_hz(rate_hz)
         self._hop = self._rate_hz // 100
         self._stream = Stream((), plugins, rate_hz, speakers, mics, self._hop)
-        self._stream._warns = False  # a late reference is put right here
+        hold_warnings(self._stream)  # a late reference is put right here
         self._mic, self._reference = BlockReader(mic, mics), BlockReader(reference, speakers)
         self._longest_delay_s = USED_REACH * aligner_reach_s(plugins)
         self._two_pass = two_pass

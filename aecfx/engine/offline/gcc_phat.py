@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aecfx.engine.offline.block_reader import BlockReader
-from aecfx.engine.sanitising import copy_usable
+from aecfx.engine.sanitising import make_usable
 
 LARGEST_OFFSET_S = 11  # either way: 10 s between the starts, and the echo's own delay
 PIECE_S = 2  # short enough for drift not to smear the peak
@@ -79,7 +79,7 @@ def _stands_alone(by_cell: NDArray[np.float64]) -> bool:
 def _decimated(reader: BlockReader, start: int, frames: int, step: int) -> Signal:
     """One channel at the search's rate. Both signals alias alike, so a mean is filter enough."""
     audio = reader.read(start, frames * step)
-    copy_usable(audio, audio)
+    make_usable(audio)
     gains = NEXT_CHANNEL_GAIN ** np.arange(len(audio), dtype=np.float32)
     return np.einsum("c,cn->n", gains, audio).reshape(frames, step).mean(axis=1)
 

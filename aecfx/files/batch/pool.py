@@ -104,9 +104,8 @@ class _Worker:
 def _serve(pipe: Connection) -> None:
     class Relay(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
-            pipe.send(
-                logging.makeLogRecord({"msg": record.getMessage(), "levelno": record.levelno})
-            )
+            kept = {key: vars(record)[key] for key in {"levelno", "is_notice"} & set(vars(record))}
+            pipe.send(logging.makeLogRecord({"msg": record.getMessage(), **kept}))
 
     logging.getLogger("aecfx").addHandler(Relay())
     logging.getLogger("aecfx").setLevel(logging.INFO)

@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from aecfx_plugins._simd.jit import inline, lean_kernel
+from aecfx_plugins._simd.jit import inline, lean_kernel, specialised
 from aecfx_plugins._simd.lanes import (
     WIDTH,
     Lanes,
@@ -99,7 +99,7 @@ def inverse(fourier: Fourier, spectrum: Rows) -> None:
         group = group + 1 if group + 1 < a else 0
 
 
-@inline
+@specialised
 def _first_stage_of_real(fourier: Fourier, lanes: int) -> None:
     rest, frame = fourier.groups * fourier.length, fourier.frame
     for m in range(rest):
@@ -109,7 +109,7 @@ def _first_stage_of_real(fourier: Fourier, lanes: int) -> None:
         store(fourier.ping, m * WIDTH, summed * load(fourier.twiddles, m * WIDTH))
 
 
-@inline
+@specialised
 def _first_stage_of_conjugate(fourier: Fourier, lanes: int) -> None:
     rest = fourier.groups * fourier.length
     for m in range(rest):

@@ -5,7 +5,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from aecfx.dsp import kernel
+from aecfx_plugins._simd.callee import callee, entry
+from aecfx_plugins._simd.first_start import compile_default_stages, is_default_stage
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -16,14 +17,19 @@ def lean_kernel(function: Function) -> Function:
     """A kernel that allocates nothing, and so need not count references to its arrays.
 
     Slices can be read and written by element, but neither assigned to nor returned to Python.
+    It keeps the GIL: it is over in microseconds, and winning the GIL back can take milliseconds.
     """
-    return kernel(function, boundscheck=False, _nrt=False)
+    return entry(function, boundscheck=False, nogil=False, _nrt=False)
 
 
 def inline(function: Function) -> Function:
     """A lean kernel that is compiled into its callers, and cannot be called from Python."""
-    hidden = dict.fromkeys(["forceinline", "no_cpython_wrapper", "no_cfunc_wrapper"], True)
-    return kernel(function, boundscheck=False, _nrt=False, cache=False, **hidden)
+    return callee(function, boundscheck=False, _nrt=False, forceinline=True)
+
+
+def specialised(function: Function) -> Function:
+    """As `inline`, with a version for each constant argument, whose loops LLVM can then unroll."""
+    return callee(function, is_specialised=True, boundscheck=False, _nrt=False, forceinline=True)
 
 
 def view(function: Function) -> Function:
@@ -38,5 +44,14 @@ def bind(compiled: Function, *example: Any) -> Function:
     """
     if compiled not in _entries:
         signature = tuple(numba.typeof(argument) for argument in example)
-        _entries[compiled] = cast(Any, compiled).compile(signature)
+        dispatcher: Any = compiled
+        if is_default_stage(compiled.__module__) and not _is_cached(dispatcher, signature):
+            compile_default_stages()
+        _entries[compiled] = dispatcher.compile(signature)
     return _entries[compiled]
+
+
+def _is_cached(dispatcher: Any, signature: tuple[Any, ...]) -> bool:
+    """Without a cache nothing can be handed over, which counts the same."""
+    holds = getattr(dispatcher._cache, "holds", None)
+    return not holds or holds(signature, dispatcher.targetctx.codegen())

@@ -1,0 +1,1 @@
+"""Adapters for voice-agent frameworks: `aecfx.agents.pipecat` and `aecfx.agents.livekit`."""

@@ -1,0 +1,80 @@
+"""Echo cancellation as the two audio filters of a pipecat transport."""
+
+from typing import Any
+
+from aecfx.agents.duplex import Duplex, Format
+from aecfx.chain import Chain
+from aecfx.engine.stats import Stats
+from aecfx.errors import MissingDependencyError
+
+try:
+    from pipecat.audio.filters.base_audio_filter import BaseAudioFilter
+    from pipecat.frames.frames import FilterControlFrame, FilterEnableFrame, InterruptionFrame
+    from pipecat.transports.base_transport import BaseTransport
+except ImportError as error:
+    raise MissingDependencyError(f'{error}. Install aecfx with its extra "pipecat".') from None
+
+__all__ = ["EchoFilters"]
+
+DEVICE_BUFFER_S = 0.1  # what a sound card still plays after an interruption
+
+
+class EchoFilters:
+    """For one call: pass `input` as `audio_in_filter`, and `output` as `audio_out_filter`.
+
+    `speakers` and `mics` are the transport's `audio_out_channels` and `audio_in_channels`.
+    """
+
+    def __init__(self, chain: Chain | str = "default", *, speakers: int = 1, mics: int = 1) -> None:
+        self._duplex = Duplex(chain)
+        self.input: BaseAudioFilter = _Input(self._duplex, mics)
+        self.output: BaseAudioFilter = _Output(self._duplex, speakers)
+
+    @property
+    def stats(self) -> Stats | None:
+        """As `Stream.stats`; None until the pipeline has started."""
+        return self._duplex.stats
+
+    def watch(self, transport: BaseTransport) -> None:
+        """Forget the audio that the transport throws away at an interruption.
+
+        A filter is not told of one. It matters if the transport takes audio ahead of its time.
+        """
+
+        def note(_: Any, frame: Any) -> None:
+            if isinstance(frame, InterruptionFrame):
+                self._duplex.drop(keep_s=DEVICE_BUFFER_S)
+
+        transport.output().add_event_handler("on_after_process_frame", note)
+
+
+class _Filter(BaseAudioFilter):
+    def __init__(self, duplex: Duplex, channels: int) -> None:
+        self._duplex, self._format, self._is_enabled = duplex, Format(0, channels), True
+
+    async def stop(self) -> None:
+        self._duplex.drop()
+
+    async def process_frame(self, frame: FilterControlFrame) -> None:
+        if isinstance(frame, FilterEnableFrame):
+            self._is_enabled = frame.enable
+
+
+class _Input(_Filter):
+    async def start(self, sample_rate: int) -> None:
+        self._format = self._format._replace(rate_hz=sample_rate)
+        await self._duplex.open_capture(self._format)
+
+    async def filter(self, audio: bytes) -> bytes:
+        """While it is switched off it still learns, and keeps time."""
+        clean = await self._duplex.capture(audio, self._format)
+        return clean if self._is_enabled else audio
+
+
+class _Output(_Filter):
+    async def start(self, sample_rate: int) -> None:
+        self._format = self._format._replace(rate_hz=sample_rate)
+        await self._duplex.open_playback(self._format)
+
+    async def filter(self, audio: bytes) -> bytes:
+        return await self._duplex.play(audio, self._format)

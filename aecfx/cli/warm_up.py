@@ -1,0 +1,42 @@
+"""aecfx warm-up"""
+
+import os
+import subprocess
+import sys
+from time import monotonic
+
+import click
+
+from aecfx.cli.options import ChainSource, chain_options
+from aecfx.cli.output import say
+from aecfx.errors import RunError
+
+RATES_HZ = (16_000, 48_000)
+
+
+@click.command("warm-up")
+@click.option("--portable", is_flag=True, help="Also serve other processors of this family.")
+@chain_options
+def command(chain_source: ChainSource, portable: bool) -> None:
+    """Compile a preset's kernels now, as in an image build, so that no later start waits."""
+    from llvmlite.binding import get_host_cpu_name
+
+    from aecfx.dsp.kernel_cache import portable_cpu
+
+    chain, began_s = chain_source.load(), monotonic()
+    if "NUMBA_CPU_NAME" not in os.environ:  # numba reads it once, when it is imported
+        target = {"NUMBA_CPU_NAME": portable_cpu() if portable else get_host_cpu_name()}
+        target |= {"NUMBA_CPU_FEATURES": ""} if portable else {}
+        line = [sys.executable, "-m", "aecfx", "warm-up", *chain_source.as_flags()]
+        sys.exit(subprocess.run(line, env=os.environ | target, check=False).returncode)
+    if portable:
+        raise RunError("NUMBA_CPU_NAME already names a processor. Unset it, or drop --portable.")
+
+    from aecfx.dsp.resampling import Resampler
+    from aecfx.engine.rehearsal import rehearse
+
+    Resampler(1, *RATES_HZ)
+    for rate_hz in RATES_HZ:
+        for channels in (1, 2):
+            rehearse(chain.stream(rate_hz, speakers=channels, mics=channels))
+    say(f"Ready for {os.environ['NUMBA_CPU_NAME']}, after {monotonic() - began_s:.0f} s.")

@@ -1,0 +1,57 @@
+"""The first start on a machine compiles the default stages, on two cores where there are two."""
+
+import gc
+import os
+import subprocess
+import sys
+from contextlib import suppress
+from importlib import import_module
+from threading import RLock
+
+from aecfx import Setup
+
+# The helper's stage takes about as long as the other two. It leaves its kernels in the cache.
+OURS, HELPERS = ("Align", "Suppressor"), ("Kalman",)
+HELPER = f"import {__name__} as first; first.is_done = True; first.open_stages(first.HELPERS)"
+
+is_done = False
+_lock = RLock()
+
+
+def compile_default_stages() -> None:
+    """Only the first call does anything; opening the stages calls it again."""
+    global is_done
+    with _lock:
+        if is_done or _cores() < 2 or not sys.executable or getattr(sys, "frozen", False):
+            return
+        is_done, places = True, {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
+        quiet = subprocess.DEVNULL
+        with suppress(OSError):  # whatever the helper fails to do is done here, when it is needed
+            command = [sys.executable, "-P", "-c", HELPER]
+            helper = subprocess.Popen(
+                command, stdin=quiet, stdout=quiet, stderr=quiet, env=os.environ | places
+            )
+            try:
+                open_stages(OURS)
+                helper.wait()
+            finally:
+                helper.kill()
+
+
+def open_stages(names: tuple[str, ...]) -> None:
+    collects = gc.isenabled()
+    gc.disable()  # the compiler makes millions of objects, and collecting them takes a tenth more
+    try:
+        for name in names:
+            getattr(import_module("aecfx_plugins"), name)().open(Setup(16_000, 1, 1))
+    finally:
+        if collects:
+            gc.enable()
+
+
+def is_default_stage(module: str) -> bool:
+    return module.startswith(tuple(f"aecfx_plugins.{name.lower()}." for name in OURS + HELPERS))
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1

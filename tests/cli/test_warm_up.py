@@ -1,0 +1,37 @@
+"""What is compiled ahead serves later starts, in other processes."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+START = "import aecfx, numpy; aecfx.load('bare.json').stream(16_000).play(numpy.ones((2, 99)))"
+
+
+@pytest.fixture
+def succeed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "bare.json").write_text('{"version": 1}')
+
+    def run(*arguments, **variables):
+        variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")} | variables
+        done = subprocess.run([sys.executable, *arguments], env=variables, capture_output=True)
+        assert done.returncode == 0, done.stderr
+        return done.stderr.count(b"Compiling")
+
+    return run
+
+
+def test_a_library_user_who_has_to_wait_is_told_once(succeed):
+    assert [succeed("-c", START), succeed("-c", START)] == [1, 0]
+
+
+@pytest.mark.parametrize("flags", [[], ["--portable"]])
+def test_only_a_portable_cache_serves_another_processor(succeed, tmp_path, flags):
+    succeed("-m", "aecfx", "warm-up", "--preset", "bare.json", *flags)
+    shutil.copytree("cache", "copy", copy_function=shutil.copy)
+    assert succeed("-c", START, NUMBA_CACHE_DIR=str(tmp_path / "copy")) == 0
+    other = "import llvmlite.binding as llvm; llvm.get_host_cpu_name = lambda: 'generic'; "
+    assert succeed("-c", other + START) == (not flags)
