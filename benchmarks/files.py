@@ -58,6 +58,21 @@ def write_pair(stem: Path, seconds: float) -> tuple[Path, Path]:
     return paths
 
 
+def cancel_video(stem: Path, seconds: float) -> Cost:
+    """A small picture, and the pair as its two FLAC tracks."""
+    clip, whole = stem.with_name("clip.mkv"), stem.with_suffix(".mkv")
+    mic, far = write_pair(stem, CALL_S)
+    picture = f"testsrc=size=320x180:rate=25:duration={CALL_S}"
+    tracks = "-map", 0, "-map", 1, "-map", 2, "-c:v", "mpeg4", "-c:a", "flac"
+    for arguments in (
+        ("-f", "lavfi", "-i", picture, "-i", mic, "-i", far, *tracks, clip),
+        ("-stream_loop", round(seconds / CALL_S) - 1, "-i", clip, "-map", 0, "-c", "copy", whole),
+    ):
+        subprocess.run(["ffmpeg", "-v", "error", "-y", *map(str, arguments)], check=True)
+    options = "--mic-track", 1, "--ref-track", 2, "--force"
+    return measure("cancel", whole, *options, "-o", stem.with_name("clean.mkv"))
+
+
 def cancel(pair: tuple[Path, Path]) -> Cost:
     return measure("cancel", *pair, "-o", pair[0].with_name("clean.wav"), "--force")
 
@@ -96,16 +111,20 @@ def start(folder: Path, runs: int) -> None:
 
 @main.command()
 @click.option("--minutes", default=120.0, show_default=True, help="The long pair; 2.8 GB of disk.")
+@click.option("--video", is_flag=True, help="From a video, into a video.")
 @click.pass_obj
-def memory(folder: Path, minutes: float) -> None:
+def memory(folder: Path, minutes: float, video: bool) -> None:
     """Peak memory and time of a long pair, against one a tenth as long."""
-    short, long = (cancel(write_pair(folder / "call", 60 * n)) for n in (minutes / 10, minutes))
+    stem, lengths_s = folder / "call", (6 * minutes, 60 * minutes)
+    short, long = (
+        cancel_video(stem, s) if video else cancel(write_pair(stem, s)) for s in lengths_s
+    )
     for length, cost in ((minutes / 10, short), (minutes, long)):
         print(f"{length:g} min: {cost.peak_mb:.0f} MB, {cost.seconds:.1f} s")
     judge(
         ("peak of the long pair, MB", long.peak_mb, 0, 400),
         ("peak, long over short", long.peak_mb / short.peak_mb, 0, 1.1),
-        ("time, long over short", long.seconds / short.seconds, 0, 10),
+        ("time, long over short", long.seconds / short.seconds, 0, 12 if video else 10),
     )
 
 

@@ -41,3 +41,10 @@ def nearest(word: object, choices: Iterable[str]) -> str:
     if not 1 < len(by_folded) <= MOST_CHOICES_LISTED:
         return f"The nearest is {best!r}."
     return f"The nearest is {best!r}, of: {printable(', '.join(by_folded.values()))}."
+
+
+def clock(seconds: float) -> str:
+    minutes, rest = divmod(round(seconds), 60)
+    return (
+        f"{minutes}:{rest:02}" if minutes < 60 else f"{minutes // 60}:{minutes % 60:02}:{rest:02}"
+    )

@@ -35,7 +35,10 @@ MAX_JOBS = 1024
 @click.option(
     "--format",
     "extension",
-    type=click.Choice(["wav", "flac", "aiff", "ogg", "opus", "mp3"], case_sensitive=False),
+    type=click.Choice(
+        ["wav", "flac", "aiff", "ogg", "opus", "mp3", "m4a", "mkv", "mov", "mp4", "webm"],
+        case_sensitive=False,
+    ),
     default="wav",
     show_default=True,
     help="Of the clean files.",
@@ -48,12 +51,16 @@ MAX_JOBS = 1024
     help="Worker processes; by default one for each core.",
 )
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster instead.")
+@click.option("--report", is_flag=True, help="Also write a page for each pair, and index.html.")
 @options.force_option
 @options.json_option
-def command(jobs: int | None, scheduler: str | None, as_json: bool, **request: Any) -> None:
+def command(
+    jobs: int | None, scheduler: str | None, as_json: bool, report: bool, **request: Any
+) -> None:
     """Remove the echo from many recordings.
 
     DIR holds NAME_mic with NAME_ref, NAME_lpb or NAME_far, or subfolders with mic and ref.
+    With --mic-track or --ref-track, each video in it is a recording too.
     LIST.csv has the columns mic and ref. A second run skips what is finished.
     """
     from aecfx.files.batch.cluster import run_on_cluster
@@ -62,7 +69,11 @@ def command(jobs: int | None, scheduler: str | None, as_json: bool, **request: A
 
     if jobs and scheduler:
         raise click.UsageError("--jobs counts local processes. Leave it out with --scheduler.")
-    plan = Plan(Request(**request))
+    if report:
+        from aecfx.cli import batch_report
+
+        batch_report.check_index(request["folder"], request["force"])
+    plan = Plan(Request(**request, report=batch_report.Report if report else None))
     for position, outcome in plan.outcomes.items():
         _tell(plan.entries[position], outcome)
     if scheduler and plan.jobs:
@@ -82,6 +93,8 @@ def command(jobs: int | None, scheduler: str | None, as_json: bool, **request: A
         plan.remove_leftovers()
     finally:
         plan.write_summary()
+        if report:
+            batch_report.write_index(plan)
 
     counts = Counter(outcome.status for outcome in plan.outcomes.values())
     totals = {status: counts[status] for status in ("done", "skipped", "failed")}

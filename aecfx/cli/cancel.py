@@ -27,9 +27,9 @@ def command(
     references: tuple[str, ...],
     output: str,
     chain_source: options.ChainSource,
-    mic_channels: str | None,
-    ref_channels: str | None,
+    choice: options.Choice,
     two_pass: bool,
+    mix: bool,
     report: str | None,
     force: bool,
     as_json: bool,
@@ -37,7 +37,8 @@ def command(
     """Remove the echo from a recording.
 
     MIC is the microphone. REF is what the loudspeakers played: one file, or one for each
-    loudspeaker. If MIC holds both, leave REF out and name the channels. - is standard input.
+    loudspeaker. If MIC holds both, leave REF out and name the tracks or the channels.
+    - is standard input. With a video for output, the microphone's track is replaced.
     """
     inputs: list[AnyPath] = [mic, *references, *chain_source.files]
     check_destination(output, force=force, inputs=inputs)
@@ -54,9 +55,10 @@ def command(
     with progress("Cancelling") as advance:
         result = cancel_pair(
             chain,
-            Pair(mic, references, mic_channels, ref_channels),
+            Pair(mic, references, choice),
             output,
             two_pass=two_pass,
+            mix=mix,
             force=force,
             on_progress=advance,
             watch=page.watch if page else None,
@@ -76,9 +78,11 @@ def _summary(result: "Cancelled") -> str:
         delay = f"{result.delay_ms:.1f} ms"
         delay += " (the microphone leads)" if result.delay_ms < 0 else ""
         delay += f", drifting by {result.drift_ppm:+.0f} ppm" if round(result.drift_ppm) else ""
+    removed = "not known: the far end never talks alone"
+    removed = removed if result.erle_db is None else f"{result.erle_db:z.1f} dB"
     return (
         f"{result}\n"
         f"  delay found   {delay}\n"
-        f"  echo removed  {result.erle_db:.1f} dB\n"
+        f"  echo removed  {removed}\n"
         f"  speed         {result.x_realtime:.1f} times real time"
     )

@@ -24,7 +24,7 @@ def status_line(status: "Status") -> str:
             *["CLIPPING"] * status.mic_clipping,
             *["NO REFERENCE"] * status.reference_dead,
             f"mic {status.mic_db:.0f} ref {status.reference_db:.0f} out {status.clean_db:.0f}",
-            f"echo {round(-status.erle_db):+d} dB",
+            f"echo {round(-status.erle_db):+d} dB" if status.erle_s else "echo not known yet",
             "no delay yet" if status.delay_ms is None else f"delay {status.delay_ms:.0f} ms",
             f"{round(status.drift_ppm):+d} ppm",
             f"xruns {status.xruns}",
@@ -35,8 +35,10 @@ def status_line(status: "Status") -> str:
 
 def summary(status: "Status") -> str:
     delay = "no delay found" if status.delay_ms is None else f"delay {status.delay_ms:.0f} ms"
+    removed = f"{status.mean_erle_db:.1f} dB of echo removed"
+    removed = removed if status.erle_s else "the far end never talked alone"
     return (
-        f"{status.seconds:.1f} s: {status.mean_erle_db:.1f} dB of echo removed, {delay}, "
+        f"{status.seconds:.1f} s: {removed}, {delay}, "
         f"drift {round(status.drift_ppm):+d} ppm, {status.xruns} xrun(s), "
         f"99.9% of blocks under {status.load_p999:.0%} load."
     )

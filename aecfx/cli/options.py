@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 from collections.abc import Callable
+from dataclasses import fields
 from functools import wraps
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import click
 
 from aecfx.files.chain_source import ChainSource as ChainSource
+from aecfx.files.choice import Choice as Choice
 
 Command = Callable[..., Any]
 
@@ -31,17 +33,26 @@ output_option = click.option(
 
 
 def pair_options(command: Command) -> Command:
-    """Add the options that give the command `mic_channels`, `ref_channels`, `two_pass`."""
-    mic_channels = click.option(
-        "--mic-channels", metavar="LIST", help="The microphone's channels, from 1: 1 or 1,2."
-    )
-    ref_channels = click.option(
-        "--ref-channels", metavar="LIST", help="The reference's channels, from 1: 2,3 or 2-7."
-    )
-    two_pass = click.option(
-        "--two-pass", is_flag=True, help="Learn the room first, so that the start is clean too."
-    )
-    return mic_channels(ref_channels(two_pass(command)))
+    """Add the options that give the command `choice`, `two_pass` and `mix`."""
+
+    @wraps(command)
+    def with_choice(*args: Any, **others: Any) -> Any:
+        choice = Choice(*(others.pop(field.name) for field in fields(Choice)))
+        return command(*args, choice=choice, **others)
+
+    channels, track = {"metavar": "LIST"}, {"metavar": "N", "type": int}
+    described: dict[str, tuple[dict[str, Any], str]] = {
+        "--mic-track": (track, "The microphone's audio track, from 1."),
+        "--ref-track": (track, "The reference's audio track, from 1."),
+        "--mic-channels": (channels, "The microphone's channels, from 1: left, 1 or 1,2."),
+        "--ref-channels": (channels, "The reference's channels, from 1: right, 2,3 or 2-7."),
+        "--two-pass/--no-two-pass": ({"default": True}, "Learn the room first.  [default: on]"),
+        "--mix": ({"is_flag": True}, "Write the clean microphone and the far end together."),
+    }
+    result: Command = with_choice
+    for name, (settings, text) in reversed(described.items()):
+        result = click.option(name, help=text, **settings)(result)
+    return result
 
 
 def plugin_options(command: Command) -> Command:

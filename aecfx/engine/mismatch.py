@@ -5,6 +5,7 @@ keeps time with the reference's: at the same pace, or at that of another sample 
 """
 
 import logging
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ LEAST_PHRASES, MOST_PHRASES, LEAST_RATES = 3, 8, 3
 LEAST_LEAD = 0.19  # of one rate's mean correlation over the usual one, which is chance
 LEAST_TURN_CORRELATION, LEAST_TURN_CHANGES = 0.8, 4
 
+Rates = tuple[int, int]  # that the reference has, and that it was taken to have
 Levels = NDArray[np.float64]  # in dB, for each hop
 
 
@@ -69,15 +71,20 @@ class MismatchWatch:
 
 def find_mismatch(mic: ArrayLike, reference: ArrayLike, rate_hz: int) -> Mismatch | None:
     """From the energy of each hop of both. `rate_hz` is what the reference was taken to have."""
+    pairs = [(true_hz, rate_hz) for true_hz in {*COMMON_RATES_HZ, rate_hz}]
+    if found := find_rates(mic, reference, pairs):
+        return Mismatch(found[0])
+    return Mismatch(None) if _takes_the_same_turns(_levels(mic), _levels(reference)) else None
+
+
+def find_rates(mic: ArrayLike, reference: ArrayLike, pairs: Iterable[Rates]) -> Rates | None:
+    """The pair at whose ratio the two keep time, if one stands out. Of equal ones, the last."""
     mic_db, reference_db = _levels(mic), _levels(reference)
-    rates_hz = {
-        hz for hz in (*COMMON_RATES_HZ, rate_hz) if 1 / LARGEST_RATIO < hz / rate_hz < LARGEST_RATIO
-    }
-    scores = {hz: _likeness(mic_db, reference_db, hz / rate_hz) for hz in rates_hz}
-    best_hz, known = max(scores, key=scores.__getitem__), [*filter(None, scores.values())]
-    if len(known) >= LEAST_RATES and scores[best_hz] > np.median(known) + LEAST_LEAD:
-        return Mismatch(best_hz)
-    return Mismatch(None) if _takes_the_same_turns(mic_db, reference_db) else None
+    by_pace = {one[0] / one[1]: one for one in pairs if max(one) / min(one) < LARGEST_RATIO}
+    scores = {pace: _likeness(mic_db, reference_db, pace) for pace in by_pace}
+    best, known = max(scores, key=scores.__getitem__), [*filter(None, scores.values())]
+    is_clear = len(known) >= LEAST_RATES and scores[best] > np.median(known) + LEAST_LEAD
+    return by_pace[best] if is_clear else None
 
 
 def _levels(energies: ArrayLike) -> Levels:

@@ -6,13 +6,13 @@ import numpy as np
 
 from aecfx.core.plugin import Plugin
 from aecfx.core.processor import Audio, Capture, Findings, Setup
+from aecfx.engine.erle_meter import ErleMeter
 from aecfx.engine.faults import Fault
 from aecfx.engine.interruption import Interruption
 from aecfx.engine.mismatch import MismatchWatch
 from aecfx.engine.reblock import Reblocker
 from aecfx.engine.sanitising import energy_of, make_usable, usable_copy
 from aecfx.engine.series import Series
-from aecfx.engine.stats import ErleMeter
 from aecfx.errors import AudioError
 
 
@@ -97,9 +97,7 @@ class CaptureSide:
             capture.skipped_reference = self._skipped_reference
         self.series.process(capture)
         clean = capture.signal
-        self.meter.add(
-            mic_energy, energy_of(clean), reference_energy, self.findings.near_end_active
-        )
+        self.meter.add(mic_energy, energy_of(clean), reference_energy)
         self.interruption.add(self.findings)
         if (watch := self.mismatch_watch) and not watch.is_over:
             watch.add(mic_energy, reference_energy, self.findings)

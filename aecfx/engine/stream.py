@@ -216,17 +216,18 @@ class Stream:
 
     @property
     def stats(self) -> Stats:
-        findings, meter = self._capture.findings, self._capture.meter
+        findings, tally = self._capture.findings, self._capture.meter.tally
         delay_frames, converged = findings.delay_frames, findings.converged
         return Stats(
-            erle_db=meter.recent_db,
-            mean_erle_db=meter.mean_db,
+            erle_db=tally.recent.db,
+            mean_erle_db=tally.whole.db,
             delay_ms=None if delay_frames is None else 1000 * delay_frames / self.rate_hz,
             drift_ppm=findings.drift_ppm,
-            converged=meter.recent_db > CONVERGED_ERLE_DB if converged is None else converged,
+            converged=tally.recent.db > CONVERGED_ERLE_DB if converged is None else converged,
             near_end_active=findings.near_end_active,
             faults=tuple(map(str, self._faults)),
             near_end_probability=findings.near_end_probability,
+            erle_s=tally.measured_s,
             interrupting=self._capture.interruption.is_raised,
         )
 

@@ -14,6 +14,7 @@ from aecfx.engine.stats import Stats
 from aecfx.files import diagnosis
 from aecfx.files.channels import distinct_channels
 from aecfx.files.destination import AnyPath
+from aecfx.files.mixing import mixed
 from aecfx.files.output import Output, Written
 from aecfx.files.pair import Pair
 from aecfx.files.relation import relation_of
@@ -31,9 +32,11 @@ class Cancelled(Written):
     duration_s: float
     delay_ms: float | None
     drift_ppm: float
-    erle_db: float
+    erle_db: float | None  # None if the far end never talks alone
     x_realtime: float
     warnings: list[str]
+    echo_remains_s: list[tuple[float, float]]
+    jumps_s: list[tuple[float, float]]  # when, and by how much
 
 
 def cancel_pair(
@@ -42,6 +45,7 @@ def cancel_pair(
     path: AnyPath,
     *,
     two_pass: bool = False,
+    mix: bool = False,
     force: bool = False,
     on_progress: Callable[[float], None] = lambda share: None,
     on_warning: Callable[[str], None] = _log.warning,
@@ -60,9 +64,10 @@ def cancel_pair(
 
     with pair.open() as (whole_mic, whole_reference):
         started_s = time.perf_counter()
-        output = Output(path, whole_mic, force=force)
+        channels = max(whole_mic.channels, whole_reference.channels * mix)
+        output = Output(path, whole_mic, force=force, channels=channels)
         mic, rebuild = _distinct(whole_mic, tolerance=0)
-        reference, _ = _distinct(whole_reference, REFERENCE_TOLERANCE)
+        reference, rebuild_far = _distinct(whole_reference, REFERENCE_TOLERANCE)
         metered_mic, metered_reference = Metered(mic), Metered(reference)
         cancellation = Cancellation(
             chain.capture,
@@ -75,18 +80,30 @@ def cancel_pair(
         )
         watcher = watch(mic, reference) if watch else None
         relation = relation_of(mic, reference)
-        warn(*diagnosis.before_cancelling(relation, mic.name, reference.name))
+        warn(*diagnosis.before_cancelling(relation, mic, reference))
 
         def clean() -> Iterator[Audio]:
+            start = 0
             for block in cancellation:
                 if watcher:
                     watcher(block, cancellation.stats)
-                yield block if mic.channels == whole_mic.channels else rebuild @ block
+                near = block if mic.channels == whole_mic.channels else rebuild @ block
+                if mix:
+                    near = mixed(
+                        near, rebuild_far @ cancellation.reference_at(start, near.shape[1])
+                    )
+                start += block.shape[1]
+                yield near
 
         written = output.write(clean(), on_progress)
     stats = cancellation.stats
+    # Without an echo, what is left in the output is someone who talks.
+    has_echo = relation.related or relation.wrong_rates or stats.delay_ms is not None
+    remains_s = cancellation.remaining_s if has_echo else []
+    jumps_s = [(round(at_s, 2), round(by_s, 3)) for at_s, by_s in cancellation.jumps]
     warn(
         *diagnosis.after_cancelling(relation, metered_mic, metered_reference, stats),
+        *diagnosis.of_the_result(remains_s, jumps_s),
         *output.warnings(written),
     )
     return Cancelled(
@@ -94,9 +111,11 @@ def cancel_pair(
         duration_s=mic.duration_s,
         delay_ms=None if stats.delay_ms is None else round(float(stats.delay_ms), 2),
         drift_ppm=round(float(stats.drift_ppm), 1),
-        erle_db=round(stats.mean_erle_db, 1),
+        erle_db=round(stats.mean_erle_db, 1) if stats.erle_s else None,
         x_realtime=round(mic.duration_s / (time.perf_counter() - started_s), 2),
         warnings=warnings,
+        echo_remains_s=remains_s,
+        jumps_s=jumps_s,
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from aecfx.core.processor import Audio
 from aecfx.errors import ParameterError
 
+SIDES = {"left": "1", "right": "2"}
 _RANGE = re.compile(r"\s*([0-9]{1,4})\s*(?:-\s*([0-9]{1,4})\s*)?")
 
 
@@ -15,10 +16,12 @@ def parse_channels(text: str, option: str, available: int, name: str) -> list[in
     """Turn "1,3-4", counted from 1, into indices."""
     numbers: list[int] = []
     for part in text.split(","):
-        found = _RANGE.fullmatch(part)
+        found = _RANGE.fullmatch(SIDES.get(part.strip().lower(), part))
         first, last = (int(found[1]), int(found[2] or found[1])) if found else (1, 0)
         if first > last:
-            raise ParameterError(f"{option} is {text!r}. Give numbers, as in 1 or 2,3 or 2-7.")
+            raise ParameterError(
+                f"{option} is {text!r}. Give left, right, or numbers such as 2,3 or 2-7."
+            )
         if first < 1 or last > available:
             raise ParameterError(
                 f"{option} is {text!r}, but {name} has {available} channel(s), counted from 1. "

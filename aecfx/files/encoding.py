@@ -9,6 +9,8 @@ import soundfile
 from aecfx.core.arrays import AnyAudio
 from aecfx.core.processor import Audio
 from aecfx.files.destination import AnyPath, DestinationError, is_stream
+from aecfx.files.ffmpeg import require_ffmpeg
+from aecfx.files.sndfile import ogg_order
 
 FORMATS = {
     "wav": "WAV",
@@ -22,6 +24,7 @@ FORMATS = {
     "opus": "OGG",
     "mp3": "MP3",
 }
+MUXERS = {"m4a": "ipod", "mkv": "matroska", "mov": "mov", "mp4": "mp4", "webm": "webm"}  # ffmpeg's
 LOSSY = {"ogg": "VORBIS", "opus": "OPUS", "mp3": "MPEG_LAYER_III"}
 LOSSY_RATES_HZ = {
     "opus": (8_000, 12_000, 16_000, 24_000, 48_000),
@@ -45,6 +48,7 @@ class Encoding:
 
     def samples(self, block: Audio) -> tuple[AnyAudio, int]:
         """Return (frames, channels) for libsndfile, and how many samples had to be clipped."""
+        block = block[ogg_order(self.channels)] if self.format == "OGG" else block
         if self.subtype in FLOAT_BITS:
             return np.ascontiguousarray(block.T), 0
         bits = INTEGER_BITS.get(self.subtype, 16)
@@ -59,12 +63,15 @@ class Encoding:
 def choose_encoding(path: AnyPath, rate_hz: int, channels: int, frames: int, like: str) -> Encoding:
     """The format that the extension names, with the sample type nearest to `like`."""
     extension = Path(path).suffix[1:].lower()
+    if extension in MUXERS:
+        require_ffmpeg(f"Writing {path} needs", "write .wav")
+        return Encoding(extension, "FLOAT" if like in FLOAT_BITS else like, rate_hz, channels)
     if is_stream(path) and extension not in FORMATS:
         extension = "wav"
     if extension not in FORMATS:
         raise DestinationError(
             f"The name {path} does not end in a format that aecfx writes. "
-            f"Use one of: {', '.join(f'.{known}' for known in FORMATS)}."
+            f"Use one of: {', '.join(f'.{known}' for known in [*FORMATS, *MUXERS])}."
         )
     rate_fits = rate_hz in LOSSY_RATES_HZ.get(extension, [rate_hz])
     if not rate_fits or channels > MAX_CHANNELS.get(extension, channels):

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import tempfile
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from aecfx.core.processor import Audio
 from aecfx.errors import AudioError, MissingDependencyError
-from aecfx.files.source import BLOCK_FRAMES, Source
+from aecfx.files.source import BLOCK_FRAMES, Source, checked_track
 
 # Containers that hold their own audio. Playlists, which name other files and addresses, are out.
 CONTAINERS = (
@@ -21,29 +22,68 @@ CONTAINERS = (
 )
 SUBTYPES = {8: "PCM_U8", 16: "PCM_16", 24: "PCM_24", 32: "PCM_32"}
 SAMPLE_BYTES = 4
+LEAST_GAP_S = 0.03  # a smaller one is the jitter of a recorder's timestamps
+
+
+def require_ffmpeg(what: str, other_cure: str) -> None:
+    if not (shutil.which("ffmpeg") and shutil.which("ffprobe")):
+        raise MissingDependencyError(
+            f"{what} ffmpeg, which is not installed: install ffmpeg, or {other_cure}."
+        )
+
+
+class Container:
+    """A local file, and ffprobe's account of its streams."""
+
+    def __init__(self, path: Path, name: str) -> None:
+        require_ffmpeg(
+            f"{name} is not WAV, FLAC, AIFF, Ogg, Opus or MP3 audio, or it is damaged. "
+            "M4A, WebM and video files need",
+            "convert the file to WAV",
+        )
+        self.input = ["-protocol_whitelist", "file", "-format_whitelist", CONTAINERS]
+        self.input += ["-i", f"file:{path.absolute()}"]
+        if (found := self.probe("-show_streams", "-show_format")) is None:
+            raise AudioError(
+                f"{name} is not audio in a known format, or its header is damaged. "
+                "Export it again as WAV or FLAC; raw samples need a header."
+            )
+        whole_file = {"duration": found["format"].get("duration", 0)}
+        self.streams: list[dict[str, Any]] = [whole_file | one for one in found["streams"]]
+        self.tracks = [one for one in self.streams if one.get("codec_type") == "audio"]
+        if not self.tracks:
+            raise AudioError(f"{name} has no audio track. Choose a file with sound.")
+
+    def probe(self, *questions: str) -> Any:
+        command = ["ffprobe", "-v", "error", *self.input, "-of", "json", *questions]
+        done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False)
+        return None if done.returncode else json.loads(done.stdout.decode(errors="replace"))
 
 
 class FfmpegSource(Source):
-    """The first audio track of a local file."""
+    """One audio track, from its own first sample, with silence where its timestamps have a gap."""
 
-    def __init__(self, path: Path, name: str) -> None:
-        if not (shutil.which("ffmpeg") and shutil.which("ffprobe")):
-            raise MissingDependencyError(
-                f"{name} is not WAV, FLAC, AIFF, Ogg, Opus or MP3 audio, or it is damaged. "
-                "M4A, WebM and video files need ffmpeg, which is not installed: "
-                "install ffmpeg, or convert the file to WAV."
-            )
-        self._input = ["-v", "error", "-protocol_whitelist", "file"]
-        self._input += ["-format_whitelist", CONTAINERS, "-i", f"file:{path.absolute()}"]
-        tracks = _audio_tracks(self._input, name)
-        self._tracks, track = len(tracks), tracks[0]
-        rate_hz = int(track.get("sample_rate", 0))
-        super().__init__(name, rate_hz, int(track.get("channels", 0)), 0, _subtype(track))
-        self.frames = round(float(track["duration"]) * rate_hz)
+    def __init__(self, container: Container, name: str, track: int | None) -> None:
+        """`track` counts from 1. Without it, the first is taken."""
+        self.container, self._is_chosen, count = container, track is not None, len(container.tracks)
+        self.stream = stream = container.tracks[checked_track(track, count, name) - 1]
+        name = f"track {track} of {name}" if track and count > 1 else name
+        rate_hz = int(stream.get("sample_rate", 0))
+        super().__init__(name, rate_hz, int(stream.get("channels", 0)), 0, _subtype(stream))
+        self.frames = round(float(stream["duration"]) * rate_hz)
+
+    @cached_property
+    def start_s(self) -> float:
+        """Of the first sample after the encoder's delay, which the header's start time includes."""
+        which = "-select_streams", str(self.stream["index"]), "-read_intervals", "%+#8"
+        found = self.container.probe(*which, "-show_entries", "frame=best_effort_timestamp_time")
+        first: dict[str, str] = next(iter((found or {}).get("frames", [])), {})
+        return float(first.get("best_effort_timestamp_time", self.stream.get("start_time", 0)))
 
     def decode(self) -> Iterator[Audio]:
-        command = ["ffmpeg", "-nostdin", *self._input, "-map", "0:a:0", "-f", "f32le"]
-        command += ["-ar", str(self.rate_hz), "-ac", str(self.channels), "-"]
+        command = ["ffmpeg", "-nostdin", "-v", "error", *self.container.input]
+        command += ["-map", f"0:{self.stream['index']}", "-ar", str(self.rate_hz)]
+        command += ["-af", f"aresample=async=1:min_hard_comp={LEAST_GAP_S}", "-f", "f32le", "-"]
         frame_bytes, frames = SAMPLE_BYTES * self.channels, 0
         with (
             tempfile.TemporaryFile() as errors,
@@ -65,27 +105,11 @@ class FfmpegSource(Source):
 
     def warnings(self) -> Iterator[str]:
         yield from super().warnings()
-        if self._tracks > 1:
+        if (count := len(self.container.tracks)) > 1 and not self._is_chosen:
             yield (
-                f"{self.name} has {self._tracks} audio tracks, and the first was used. "
-                "Extract another with `ffmpeg -i FILE -map 0:a:1 track.wav`."
+                f"{self.name} has {count} audio tracks, and the first was used. "
+                "`aecfx cancel` takes another with --mic-track or --ref-track."
             )
-
-
-def _audio_tracks(input_arguments: list[str], name: str) -> list[dict[str, Any]]:
-    command = ["ffprobe", *input_arguments, "-of", "json", "-show_streams", "-show_format"]
-    probe = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False)
-    if probe.returncode:
-        raise AudioError(
-            f"{name} is not audio in a known format, or its header is damaged. "
-            "Export it again as WAV or FLAC; raw samples need a header."
-        )
-    found = json.loads(probe.stdout.decode(errors="replace"))
-    whole_file = {"duration": found["format"].get("duration", 0)}
-    tracks = [whole_file | track for track in found["streams"] if track["codec_type"] == "audio"]
-    if not tracks:
-        raise AudioError(f"{name} has no audio track. Choose a file with sound.")
-    return tracks
 
 
 def _subtype(track: dict[str, Any]) -> str:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from aecfx.core.processor import Audio
 from aecfx.files.destination import PIPE, AnyPath
 from aecfx.files.encoding import choose_encoding
+from aecfx.files.ffmpeg import FfmpegSource
 from aecfx.files.source import resampled
 from aecfx.files.track import Track
 from aecfx.files.writing import clipping_warning, write_blocks
@@ -30,16 +31,19 @@ class Written:
 class Output:
     """Refuses at once a format that cannot hold the track."""
 
-    def __init__(self, path: AnyPath, like: Track, *, force: bool) -> None:
+    def __init__(
+        self, path: AnyPath, like: Track, *, force: bool, channels: int | None = None
+    ) -> None:
+        self._channels = channels or like.channels
         self._path, self._track, self._force = path, like, force
         self._source = source = like.sources[0]
         self._encoding = choose_encoding(
-            path, source.rate_hz, like.channels, source.frames, source.subtype
+            path, source.rate_hz, self._channels, source.frames, source.subtype
         )
 
     def write(self, blocks: Iterable[Audio], on_progress: Callable[[float], None]) -> Written:
         """Take blocks at the track's rate. `on_progress` gets the share that is done."""
-        source, channels = self._source, self._track.channels
+        source, channels = self._source, self._channels
         blocks = resampled(
             blocks, self._track.rate_hz, source.rate_hz, channels, lambda: source.frames
         )
@@ -51,7 +55,10 @@ class Output:
                 frames += block.shape[1]
                 on_progress(frames / source.frames)
 
-        clipped = write_blocks(self._path, counted(), self._encoding, force=self._force)
+        replaced = source if isinstance(source, FfmpegSource) else None
+        clipped = write_blocks(
+            self._path, counted(), self._encoding, force=self._force, replaced=replaced
+        )
         return Written(str(self._path), source.rate_hz, channels, source.frames, clipped)
 
     def warnings(self, written: Written) -> Iterator[str]:

@@ -6,8 +6,9 @@ import shutil
 import stat
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -17,9 +18,9 @@ from aecfx.core.processor import Audio
 from aecfx.errors import AudioError
 from aecfx.files import wav_header
 from aecfx.files.destination import PIPE, AnyPath
-from aecfx.files.ffmpeg import FfmpegSource
+from aecfx.files.ffmpeg import Container, FfmpegSource
 from aecfx.files.sndfile import SndfileSource
-from aecfx.files.source import Source, no_audio
+from aecfx.files.source import Source, checked_track, no_audio
 
 
 def read_audio(path: AnyPath, rate_hz: int | None = None) -> tuple[Audio, int]:
@@ -34,6 +35,13 @@ def read_audio(path: AnyPath, rate_hz: int | None = None) -> tuple[Audio, int]:
 @contextmanager
 def open_source(path: AnyPath) -> Iterator[Source]:
     """Open a file, or "-" for standard input. A pipe is first read to its end, onto disk."""
+    with open_tracks(path) as track:
+        yield track(None)
+
+
+@contextmanager
+def open_tracks(path: AnyPath) -> Iterator[Callable[[int | None], Source]]:
+    """As `open_source`, for a function that opens a track by its number; None is the first."""
     name = "standard input" if path == PIPE else os.fspath(path)
     with ExitStack() as cleanup:
 
@@ -47,14 +55,24 @@ def open_source(path: AnyPath) -> Iterator[Source]:
             raise no_audio(name)
         if layout := wav_header.understated_layout(file):
             wav_header.write_mended(file, layout, file := scratch_file())
-        try:
-            source: Source = SndfileSource(file, name)
-        except soundfile.LibsndfileError:
-            source = FfmpegSource(file, name)
-        if not source.frames:  # the header does not know, so count
-            for _ in source.blocks():
-                pass
-        yield source
+        container = cache(lambda: Container(file, name))
+
+        @cache
+        def track(number: int | None) -> Source:
+            try:
+                source: Source = SndfileSource(file, name)
+                if source.subtype in ("VORBIS", "OPUS") and number not in (None, 1):
+                    source = FfmpegSource(container(), name, number)  # Ogg can hold several
+                else:
+                    checked_track(number, 1, name)
+            except soundfile.LibsndfileError:
+                source = FfmpegSource(container(), name, number)
+            if not source.frames:  # the header does not know, so count
+                for _ in source.blocks():
+                    pass
+            return source
+
+        yield track
 
 
 def _is_pipe(path: AnyPath) -> bool:

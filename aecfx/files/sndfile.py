@@ -4,20 +4,29 @@ import os
 import re
 import shutil
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from threading import Thread
+from typing import Any
 
 import numpy as np
 import soundfile
 
 from aecfx.core.processor import Audio
+from aecfx.errors import AudioError
+from aecfx.files.joined import Part, PartFile, mp3_parts, ogg_parts
 from aecfx.files.source import BLOCK_FRAMES, Source
 from aecfx.files.wav_header import is_placeholder
 
 UNKNOWN_FRAMES = 1 << 62  # libsndfile reports an unknown length as the largest integer
-ID3_HEADER_BYTES = 10
-MP3_TAG_WITHIN_BYTES = 64  # the length tag follows the first frame's side information
+OGG_HEAD_WITHIN_BYTES = 128
+VORBIS_ORDER = {
+    3: [0, 2, 1],
+    5: [0, 2, 1, 3, 4],
+    6: [0, 2, 1, 4, 5, 3],
+    7: [0, 2, 1, 5, 6, 4, 3],
+    8: [0, 2, 1, 6, 7, 4, 5, 3],
+}
 # How libsndfile's log notes a size that the file does not have: claimed, then present.
 _WRONG_SIZE = re.compile(r"^ *(?:data|SSND|Data Size|[Rr]iff.*?) *: (\d+) \(should be (\d+)", re.M)
 _UNFINISHED_OGG = "lacks an end-of-stream bit"
@@ -35,34 +44,69 @@ def handle(path: Path, flags: int = os.O_RDONLY) -> int | str:
     return str(path) if os.name == "nt" else os.open(path, flags, 0o666)
 
 
+def ogg_order(channels: int) -> list[int]:
+    """For each channel of an Ogg Vorbis or Opus file, its place in a WAV file."""
+    return VORBIS_ORDER.get(channels, [*range(channels)])
+
+
 class SndfileSource(Source):
     """Raises soundfile.LibsndfileError for a format that the library does not know."""
 
     def __init__(self, path: Path, name: str) -> None:
-        self._path = path
+        self._path, self._parts = path, [Part(0, 0)]
         with _Sequential(handle(path)) as file:
-            self._untagged_mp3_at = _untagged_mp3_start(path) if file.format == "MP3" else None
-            length_known = file.frames < UNKNOWN_FRAMES and self._untagged_mp3_at is None
-            frames = file.frames if length_known else 0
-            cut_short = _log_shows_a_cut(file.extra_info)
+            if find_parts := {"MP3": mp3_parts, "OGG": ogg_parts}.get(file.format):
+                self._parts = find_parts(path)
+            length_known = file.frames < UNKNOWN_FRAMES and self._parts[0].states_length
+            frames = file.frames if length_known and len(self._parts) == 1 else 0
+            cut_short = _log_shows_a_cut(file.extra_info) and len(self._parts) == 1
             super().__init__(name, file.samplerate, file.channels, frames, file.subtype, cut_short)
+            self._order: Any = slice(None)
+            if file.format == "OGG" and _has_positions(path):
+                self._order = np.argsort(ogg_order(file.channels))
 
     def decode(self) -> Iterator[Audio]:
-        start = self._untagged_mp3_at
-        with _Sequential(
-            handle(self._path) if start is None else _piped(self._path, start)
-        ) as file:
-            while True:
-                block = np.full((BLOCK_FRAMES, self.channels), np.nan, np.float32)
+        for part in self._parts:
+            with ExitStack() as files:
                 try:
-                    frames = len(file.read(BLOCK_FRAMES, out=block))
+                    file = files.enter_context(_Sequential(self._opened(part, files)))
                 except soundfile.LibsndfileError:
                     self.cut_short = True
-                    yield np.ascontiguousarray(block[~np.isnan(block[:, -1])].T)
                     return
-                if not frames:
-                    return
-                yield np.ascontiguousarray(block[:frames].T)
+                if (file.samplerate, file.channels) != (self.rate_hz, self.channels):
+                    raise AudioError(
+                        f"{self.name} is several files joined, which differ in rate or channels. "
+                        "Clean them one by one."
+                    )
+                for block in self._blocks_of(file):
+                    yield np.ascontiguousarray(block.T[self._order])
+
+    def _opened(self, part: Part, files: ExitStack) -> int | str | PartFile:
+        if not part.states_length:
+            return _piped(self._path, part.start)
+        if len(self._parts) == 1:
+            return handle(self._path)
+        return PartFile(files.enter_context(self._path.open("rb")), part)
+
+    def _blocks_of(self, file: soundfile.SoundFile) -> Iterator[Audio]:
+        while True:
+            block = np.full((BLOCK_FRAMES, self.channels), np.nan, np.float32)
+            try:
+                frames = len(file.read(BLOCK_FRAMES, out=block))
+            except soundfile.LibsndfileError:
+                self.cut_short = True
+                yield block[~np.isnan(block[:, -1])]
+                return
+            if not frames:
+                return
+            yield block[:frames]
+
+
+def _has_positions(path: Path) -> bool:
+    """Opus has mapping families without them, for arrays and ambisonics."""
+    with path.open("rb") as file:
+        opus_head = file.read(OGG_HEAD_WITHIN_BYTES).partition(b"OpusHead")[2]
+    return opus_head[10:11] in (b"", b"\0", b"\1")
 
 
 def _log_shows_a_cut(log: str) -> bool:
@@ -74,20 +118,8 @@ def _log_shows_a_cut(log: str) -> bool:
     return missing or _UNFINISHED_OGG in log
 
 
-def _untagged_mp3_start(path: Path) -> int | None:
-    """Where the audio of an MP3 file starts, if the file does not state its length."""
-    with path.open("rb") as file:
-        header, start = file.read(ID3_HEADER_BYTES), 0
-        if header.startswith(b"ID3"):  # its size is four digits of 7 bits
-            start = len(header) + sum(byte << 7 * n for n, byte in enumerate(header[:5:-1]))
-        file.seek(start)
-        first_frame = file.read(MP3_TAG_WITHIN_BYTES)
-    tagged = b"Xing" in first_frame or b"Info" in first_frame
-    return start if first_frame.startswith(b"\xff") and not tagged else None
-
-
 def _piped(path: Path, start: int) -> int:
-    """libsndfile stops such a file where it guesses the end to be, but reads a pipe to its end."""
+    """libsndfile stops an MP3 of unstated length where it guesses the end, but not in a pipe."""
     read_end, write_end = os.pipe()
 
     def feed() -> None:

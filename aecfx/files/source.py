@@ -9,7 +9,7 @@ import soxr
 
 from aecfx.core import limits
 from aecfx.core.processor import Audio
-from aecfx.errors import AudioError
+from aecfx.errors import AudioError, ParameterError
 
 BLOCK_FRAMES = 16_384
 MAX_FILE_RATE_HZ = 192_000
@@ -62,6 +62,11 @@ class Source(ABC):
         self.frames = frames
 
     @property
+    def start_s(self) -> float:
+        """Of its first sample, on the timeline that a file's tracks share."""
+        return 0.0
+
+    @property
     def duration_s(self) -> float:
         return self.frames / self.rate_hz
 
@@ -79,6 +84,14 @@ class Source(ABC):
 def checked_file_rate_hz(rate_hz: int, name: object) -> int:
     what, cure = f"The sample rate of {name} in Hz", "Resample the audio into that range."
     return limits.whole_number(rate_hz, what, limits.MIN_RATE_HZ, MAX_FILE_RATE_HZ, cure)
+
+
+def checked_track(track: int | None, count: int, name: str) -> int:
+    if track is not None and not 1 <= track <= count:
+        raise ParameterError(
+            f"There is no track {track}: {name} has {count} audio track(s), counted from 1."
+        )
+    return track or 1
 
 
 def no_audio(name: str) -> AudioError:

@@ -1,7 +1,7 @@
 """One side of a recording: chosen channels of one or more files, as one signal."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,8 @@ class Track:
     sources: Sequence[Source]
     picks: Sequence[int]  # among the channels of all sources, in order
     rate_hz: int
+    late_s: float = 0.0  # by which it starts after the microphone's track of the same file
+    label: str = ""  # for messages, if the sources' names do not tell it from the other side
 
     @property
     def channels(self) -> int:
@@ -25,21 +27,26 @@ class Track:
 
     @property
     def name(self) -> str:
-        return " + ".join(source.name for source in self.sources)
+        return self.label or " + ".join(source.name for source in self.sources)
 
     @property
     def duration_s(self) -> float:
-        return max(source.duration_s for source in self.sources)
+        return self.late_s + max(source.duration_s for source in self.sources)
 
     def only(self, channels: Sequence[int]) -> "Track":
-        return Track(self.sources, [self.picks[channel] for channel in channels], self.rate_hz)
+        return replace(self, picks=[self.picks[channel] for channel in channels])
 
     def __iter__(self) -> Iterator[Audio]:
         if len(self.sources) == 1:
             blocks = self.sources[0].blocks(self.rate_hz)
         else:
             blocks = self._side_by_side()
-        return (block[list(self.picks)] for block in blocks)
+        late = round(self.late_s * self.rate_hz)
+        for start in range(0, late, BLOCK_FRAMES):
+            yield np.zeros((self.channels, min(late - start, BLOCK_FRAMES)), np.float32)
+        for block in blocks:
+            yield block[list(self.picks), max(-late, 0) :]
+            late += block.shape[1]
 
     def _side_by_side(self) -> Iterator[Audio]:
         """The files that end first go on as silence."""

@@ -12,7 +12,9 @@ from aecfx.core.arrays import AnyAudio, to_planar
 from aecfx.core.processor import Audio
 from aecfx.errors import RunError
 from aecfx.files.destination import AnyPath, check_destination, staged
-from aecfx.files.encoding import Encoding, choose_encoding
+from aecfx.files.encoding import MUXERS, Encoding, choose_encoding
+from aecfx.files.ffmpeg import FfmpegSource
+from aecfx.files.muxing import mux
 from aecfx.files.sndfile import handle
 from aecfx.files.source import BLOCK_FRAMES, checked_file_rate_hz
 
@@ -34,10 +36,22 @@ def write_audio(path: AnyPath, audio: AnyAudio, rate_hz: int, *, force: bool = F
         logging.getLogger("aecfx").warning(clipping_warning(path, clipped))
 
 
-def write_blocks(path: AnyPath, blocks: Iterable[Audio], encoding: Encoding, *, force: bool) -> int:
-    """Write to a destination that has been checked. Return how many samples were clipped."""
+def write_blocks(
+    path: AnyPath,
+    blocks: Iterable[Audio],
+    encoding: Encoding,
+    *,
+    force: bool,
+    replaced: FfmpegSource | None = None,
+) -> int:
+    """Write to a destination that has been checked. Return how many samples were clipped.
+
+    A video format also gets the other streams of the file that the `replaced` track is in.
+    """
     clipped = 0
     with staged(path, force=force) as temporary:
+        if encoding.format in MUXERS:
+            return mux(blocks, encoding, temporary, path, replaced)
         try:
             with _created(temporary, encoding) as file:
                 for block in blocks:

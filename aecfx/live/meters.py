@@ -41,6 +41,7 @@ class Status:
     faults: tuple[str, ...]
     near_end_probability: float = 0.0
     interrupting: bool = False
+    erle_s: float = 0.0
     playing: bool = False  # some of `far`, or of what `play` was given, is yet to be heard
     played_s: float = 0.0  # of that, in all, that the loudspeakers' device has taken
 

@@ -46,7 +46,7 @@ def test_the_summary():
         ("mic.wav ref.wav -o out.wav --preset bad.json", "bad.json"),
         ("mic.wav ref.wav -o out.wav --set kalman.tail_ms=1e9", "tail_ms"),
         ("mic.wav ref.wav -o out.wav --ref-channels 0,1", "counted from 1"),
-        ("mic.wav ref.wav -o out.wav --ref-channels left", "Give numbers"),
+        ("mic.wav ref.wav -o out.wav --ref-channels middle", "Give left, right, or numbers"),
         ("mic.wav ref.wav -o out.wav --ref-channels 1,1", "once"),
         ("ref.wav -o out.wav --mic-channels 1-2", "No channel"),
         ("mic.wav nine.wav -o out.wav", "--ref-channels"),

@@ -29,7 +29,9 @@ def removed_db(mic, clean):
 
 def test_a_plain_pair(plain):
     clean, summary = plain
-    np.testing.assert_allclose(clean, aecfx.load("default").cancel(*call(), RATE_HZ), atol=2**-15)
+    expected = aecfx.load("default").cancel(*call(), RATE_HZ, two_pass=True)
+    np.testing.assert_allclose(clean, expected, atol=2**-15)
+    assert np.abs(clean[:, :100]).max() < 1e-3  # nothing of the first pass is left to click
     assert removed_db(call()[0], clean) > 20
     assert summary["delay_ms"] == pytest.approx(DELAY_MS, abs=10)
     assert summary["erle_db"] > 6
@@ -119,5 +121,5 @@ def test_pipes(plain):
 
 def test_two_passes_clean_the_start(plain):
     clean, _ = cancel(*write_call(), "--preset", "linear", "--two-pass")
-    once, _ = cancel("mic.wav", "ref.wav", "--preset", "linear")
+    once, _ = cancel("mic.wav", "ref.wav", "--preset", "linear", "--no-two-pass")
     assert level_change_db(once[:, :RATE_HZ], clean[:, :RATE_HZ]) < -6

@@ -12,7 +12,6 @@ MISTAKES = {
     "unrelated": lambda mic, ref: (mic, lab.speech(3, SECONDS)),
     "clipped in": lambda mic, ref: ((4 * mic).clip(-0.3, 0.3), ref),
     "If it was cut short": lambda mic, ref: (mic, ref[:, : 2 * RATE_HZ]),
-    "s apart": lambda mic, ref: (mic, np.pad(ref, ((0, 0), (14 * RATE_HZ, 0)))),
 }
 
 

@@ -46,7 +46,7 @@ def test_wav_past_4_gb_becomes_rf64():
     assert choose_encoding("a.wav", 48_000, 8, 2 * 3600 * 48_000, "PCM_16").format == "RF64"
 
 
-@pytest.mark.parametrize("name", ["a.m4a", "a", "a.opus"])
+@pytest.mark.parametrize("name", ["a.wma", "a", "a.opus"])
 def test_a_format_that_cannot_hold_the_audio_is_refused(name):
     with pytest.raises(AecfxError, match=r"\.wav"):
         write_audio(name, np.zeros(10), 44_100)

@@ -55,14 +55,18 @@ class BlockReader:
 
 
 def in_time(
-    step: Callable[[int, int], Audio], reader: BlockReader, hop: int, latency: int
+    step: Callable[[int, int], Audio],
+    reader: BlockReader,
+    hop: int,
+    latency: int,
+    kept_frames: int = 0,
 ) -> Iterator[Audio]:
     """Call step(start, frames) along the reader, and yield as many frames as it has, on time."""
     start, chunk = 0, CHUNK_HOPS * hop
     while (owed := reader.frames_before(start + chunk) + latency - start) > 0:
         done = step(start, chunk)[:, :owed][:, max(latency - start, 0) :]
         start += chunk
-        reader.release(start)
+        reader.release(start - kept_frames)
         if done.shape[1]:
             yield done
 

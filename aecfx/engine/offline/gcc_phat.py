@@ -45,17 +45,17 @@ def find_echo(
     piece = PIECE_S * rate_hz // step
     reach = -(-reach_s * rate_hz // (step * CELL_FRAMES)) * CELL_FRAMES
     size = 1 << (2 * reach + piece).bit_length()
-    decimated = np.zeros(0, np.float32)  # from `reach` before the start
+    held = np.zeros(0, np.float32)  # from `reach` before the start
     scores = np.zeros((2 * reach // CELL_FRAMES, CELL_FRAMES))  # by delay, from −reach
     by_cell = np.zeros(len(scores))
     for index, at in enumerate(range(start, end, piece * step)):
         if mic.frames_before(at + 1) <= at or _stands_alone(by_cell):
             break
-        while len(decimated) < (index + 1) * piece + 2 * reach:
-            more = _decimated(reference, start + (len(decimated) - reach) * step, piece, step)
-            decimated = np.concatenate([decimated, more])
-        around = decimated[index * piece :][: piece + 2 * reach]
-        peaks = _peaks(_decimated(mic, at, piece, step), around, size)[:0:-1].reshape(scores.shape)
+        while len(held) < (index + 1) * piece + 2 * reach:
+            more = decimated(reference, start + (len(held) - reach) * step, piece, step)
+            held = np.concatenate([held, more])
+        around = held[index * piece :][: piece + 2 * reach]
+        peaks = _peaks(decimated(mic, at, piece, step), around, size)[:0:-1].reshape(scores.shape)
         scores += peaks
         by_cell += np.maximum(peaks.max(axis=1) - CHANCE_PEAK, 0)
     if by_cell.max() < LEAST_PEAK:
@@ -76,7 +76,7 @@ def _stands_alone(by_cell: NDArray[np.float64]) -> bool:
     return bool(by_cell[best] > max(CLEAR_PEAK, CLEAR_LEAD * others.max()))
 
 
-def _decimated(reader: BlockReader, start: int, frames: int, step: int) -> Signal:
+def decimated(reader: BlockReader, start: int, frames: int, step: int) -> Signal:
     """One channel at the search's rate. Both signals alias alike, so a mean is filter enough."""
     audio = reader.read(start, frames * step)
     make_usable(audio)
@@ -86,7 +86,7 @@ def _decimated(reader: BlockReader, start: int, frames: int, step: int) -> Signa
 
 def _peaks(mic: Signal, reference: Signal, size: int) -> NDArray[np.float64]:
     """The squared correlation at each position in `reference`, over what chance gives there."""
-    mic, reference = _whitened(mic, size), _whitened(reference, size)
+    mic, reference = whitened(mic, size), whitened(reference, size)
     positions = len(reference) - len(mic) + 1
 
     def correlation(short: Signal, long: Signal) -> NDArray[np.float64]:
@@ -97,7 +97,7 @@ def _peaks(mic: Signal, reference: Signal, size: int) -> NDArray[np.float64]:
     return correlation(mic, reference) ** 2 / (variance + 1e-2 * variance.max() + 1e-30)
 
 
-def _whitened(signal: Signal, size: int) -> Signal:
+def whitened(signal: Signal, size: int) -> Signal:
     """With an even spectrum, so that pitch does not pass for delay."""
     spectrum = np.fft.rfft(signal, size)[:-1].reshape(-1, WHITENING_BINS)
     level = np.abs(spectrum).mean(axis=1, keepdims=True)

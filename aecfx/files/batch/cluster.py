@@ -18,7 +18,7 @@ CONNECT_WITHIN_S = 10
 def run_on_cluster(jobs: Sequence[Job], address: str) -> Generator[tuple[Job, Outcome]]:
     """Yield each job as it ends. Dask itself moves the work of a lost worker to another."""
     with _client(address) as client:
-        from distributed import as_completed
+        from distributed import KilledWorker, as_completed
 
         if not client.nthreads():
             logging.getLogger("aecfx").info(f"Waiting for a worker to join {address}.")
@@ -26,8 +26,15 @@ def run_on_cluster(jobs: Sequence[Job], address: str) -> Generator[tuple[Job, Ou
         by_key = {future.key: job for future, job in zip(futures, jobs, strict=True)}
         ended = as_completed(futures, loop=client.loop)
         del futures  # so that each result is freed once it has been taken
+        suspects = []
         for future in ended:
-            yield by_key[future.key], _outcome(future, address)
+            if future.status == "error" and isinstance(future.exception(), KilledWorker):
+                suspects.append(by_key[future.key])
+            else:
+                yield by_key[future.key], _outcome(future, address)
+        # Dask blames every job that a worker held when it died, also those that were only queued.
+        for job in suspects:
+            yield job, _outcome(client.submit(Job.run, job, pure=False), address)
 
 
 def _outcome(future: Any, address: str) -> Outcome:

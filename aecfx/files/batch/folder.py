@@ -17,6 +17,7 @@ _SIDECAR = re.compile(
     r"|asd|pkf?|sfk|reapeaks|md5|sha\d+|bak|tmp|part)",
     re.IGNORECASE,
 )
+_WITH_TRACKS = re.compile(r"\.(mk[av]|m4[av]|mp4|mov|webm|avi|flv|m?2?ts|mxf|wmv)", re.IGNORECASE)
 _log = logging.getLogger("aecfx")
 
 
@@ -35,6 +36,19 @@ def entries_in(root: Path, extension: str) -> Iterator[Entry]:
                 continue
             output = output_name(mics[0].relative_to(root), extension)
             yield Entry(mics[0], tuple(references), output, _problem(mics, references))
+
+
+def recordings_in(root: Path, extension: str) -> Iterator[Entry]:
+    """The pairs, and beside them each file that can hold both sides as tracks."""
+    paired = set()
+    for entry in entries_in(root, extension):
+        paired |= {entry.mic, *entry.references}
+        yield entry
+    for folder, names in _walk(root):
+        for path in (folder / name for name in names):
+            is_output = path.stem.lower().endswith("clean")
+            if _WITH_TRACKS.fullmatch(path.suffix) and path not in paired and not is_output:
+                yield Entry(path, (), output_name(path.relative_to(root), extension))
 
 
 def _walk(root: Path) -> Iterator[tuple[Path, list[str]]]:

@@ -4,18 +4,21 @@ import hashlib
 import json
 import os
 import pickle
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from pathlib import Path
-from typing import Any
+from pathlib import Path, PurePath
+from typing import Any, TypeVar
 
 from aecfx._util.wording import described
 from aecfx.errors import AecfxError
 from aecfx.files.batch.entry import Outcome
 from aecfx.files.cancelling import cancel_pair
-from aecfx.files.destination import check_destination
+from aecfx.files.destination import AnyPath, check_destination
 from aecfx.files.pair import Pair
 from aecfx.files.text import write_text
 from aecfx.host import registry
+
+AnyPurePath = TypeVar("AnyPurePath", bound=PurePath)
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,9 @@ class Recipe:
     pickled_chain: bytes  # can be opened only after the plugin files have been loaded
     plugin_files: tuple[Path, ...]
     two_pass: bool
+    mix: bool
     force: bool
+    report: "Callable[[Path, Path, list[AnyPath], bool], Any] | None"  # makes a page for one pair
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,8 @@ class Job:
     def finished(self) -> Outcome | None:
         """The outcome of an earlier run, if its output still stands."""
         receipt = self._read_receipt()
+        if self.recipe.report and not page_of(self.output).is_file():
+            return None
         if self.output.is_file() and receipt.get("bytes") == self.output.stat().st_size:
             return Outcome("skipped", receipt["figures"])
         return None
@@ -74,14 +81,21 @@ class Job:
         elif self.recipe.force:
             self.receipt.unlink(missing_ok=True)  # it must never describe the wrong output
         try:
+            chain, page = pickle.loads(self.recipe.pickled_chain), None
+            if self.recipe.report:
+                page = self.recipe.report(page_of(self.output), self.output, self.pair.paths, force)
             result = cancel_pair(
-                pickle.loads(self.recipe.pickled_chain),
+                chain,
                 self.pair,
                 self.output,
                 two_pass=self.recipe.two_pass,
+                mix=self.recipe.mix,
                 force=force,
+                watch=page.watch if page else None,
                 on_warning=lambda warning: None,  # they travel in the result
             )
+            if page:
+                page.write(chain, result.warnings)
         except BaseException:
             if not self.output.exists():
                 self.receipt.unlink(missing_ok=True)
@@ -90,7 +104,9 @@ class Job:
         return asdict(result)
 
     def _may_replace(self) -> bool:
-        return self.recipe.force or "claimed" in self._read_receipt()
+        receipt = self._read_receipt()
+        is_ours = self.output.is_file() and receipt.get("bytes") == self.output.stat().st_size
+        return self.recipe.force or "claimed" in receipt or is_ours  # and lacks only its page
 
     def _read_receipt(self) -> dict[str, Any]:
         try:
@@ -103,6 +119,10 @@ class Job:
         write_text(
             self.receipt, json.dumps({"fingerprint": self.fingerprint, **content}), force=True
         )
+
+
+def page_of(output: AnyPurePath) -> AnyPurePath:
+    return output.with_name(f"{output.name}.html")
 
 
 def digest(*parts: object) -> str:

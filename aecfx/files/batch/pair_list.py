@@ -11,7 +11,7 @@ from typing import Any
 
 from aecfx.files.batch.entry import BatchError, Entry, output_name
 from aecfx.files.batch.list_text import CURE, existing, is_undecoded, read_text
-from aecfx.files.encoding import FORMATS
+from aecfx.files.encoding import FORMATS, MUXERS
 
 HEADER_WITHIN_LINES = 50  # a title and notes may stand above it
 DELIMITERS = ",;\t|"
@@ -85,7 +85,7 @@ def _entry(path: Path, line: int, named: dict[str, list[str]], extension: str) -
     mic, problem = existing(folder, named["mic"][0]), ""
     if named["output"]:
         output = PurePath(named["output"][0].replace("\\", "/"))
-        if output.suffix[1:].lower() not in FORMATS:
+        if output.suffix[1:].lower() not in FORMATS | MUXERS:
             output = PurePath(f"{output}.{extension}")
         if output.anchor or ".." in output.parts:
             problem = f"the output {output} is outside the output folder. Give a name inside it."

@@ -5,6 +5,7 @@ import pickle
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 from aecfx._util.atomic import NAME_CHARACTERS_KEPT
 from aecfx.chain import dumps
@@ -14,6 +15,7 @@ from aecfx.files.batch.entry import MAX_PAIRS, BatchError, Entry, Outcome
 from aecfx.files.batch.job import Job, Recipe, digest, stamp
 from aecfx.files.batch.summary import is_summary, write_summary
 from aecfx.files.chain_source import ChainSource
+from aecfx.files.choice import Choice
 from aecfx.files.destination import DestinationError, check_destination, identity
 from aecfx.files.pair import Pair
 
@@ -27,10 +29,11 @@ class Request:
     folder: Path  # of the outputs
     chain_source: ChainSource
     extension: str
-    mic_channels: str | None
-    ref_channels: str | None
+    choice: Choice
     two_pass: bool
+    mix: bool
     force: bool
+    report: Any  # see `Recipe`
 
 
 class Plan:
@@ -38,18 +41,25 @@ class Plan:
 
     def __init__(self, request: Request) -> None:
         self._request = request
-        self.entries = _entries(request.source, request.extension)
+        self.entries = _entries(request.source, request.extension, request.choice)
         self.outcomes: dict[int, Outcome] = {}  # by position in `entries`
         self.jobs: dict[Job, int] = {}
         self.summary = request.folder / SUMMARY
 
         chain, plugin_files = request.chain_source.load(), request.chain_source.plugin_files
         absolute = tuple(path.absolute() for path in plugin_files)
-        self._recipe = Recipe(pickle.dumps(chain), absolute, request.two_pass, request.force)
+        self._recipe = Recipe(
+            pickle.dumps(chain),
+            absolute,
+            request.two_pass,
+            request.mix,
+            request.force,
+            request.report,
+        )
         self._settings = digest(
             dumps(chain),
             [path.read_bytes() for path in plugin_files],
-            (request.mic_channels, request.ref_channels, request.two_pass),
+            (request.choice, request.two_pass, request.mix),
         )
         inputs = [request.source, *request.chain_source.files]
         inputs += [path for entry in self.entries for path in (entry.mic, *entry.references)]
@@ -76,7 +86,7 @@ class Plan:
         request = self._request
         if entry.problem:
             raise BatchError(entry.problem)
-        if not entry.references and not (request.mic_channels or request.ref_channels):
+        if not entry.references and not request.choice:
             raise BatchError(
                 "It has no reference. Put NAME_ref, NAME_lpb or NAME_far beside NAME_mic, "
                 "or fill in the list's ref column."
@@ -89,7 +99,7 @@ class Plan:
         paths = [path.absolute() for path in (entry.mic, *entry.references)]
         job = Job(
             self._recipe,
-            Pair(paths[0], tuple(paths[1:]), request.mic_channels, request.ref_channels),
+            Pair(paths[0], tuple(paths[1:]), request.choice),
             request.folder.absolute() / entry.output,
             request.folder.absolute() / RECEIPTS / f"{digest(str(entry.output))}.json",
             digest(self._settings, [stamp(path) for path in paths]),
@@ -117,10 +127,12 @@ class Plan:
                     partial.unlink(missing_ok=True)
 
 
-def _entries(source: Path, extension: str) -> list[Entry]:
+def _entries(source: Path, extension: str, choice: Choice) -> list[Entry]:
     if not os.path.exists(source):  # noqa: PTH110 - Path.exists raises for a name too long
         raise BatchError(f"There is no folder or list {source}. Check the name.")
     find = folder.entries_in if source.is_dir() else pair_list.entries_of
+    if source.is_dir() and (choice.mic_track or choice.ref_track):
+        find = folder.recordings_in
     try:
         entries = list(islice(find(source, extension), MAX_PAIRS + 1))
     except OSError as error:
@@ -132,6 +144,6 @@ def _entries(source: Path, extension: str) -> list[Entry]:
     if not entries:
         raise BatchError(
             f"{source} has no pairs. A folder holds NAME_mic with NAME_ref, NAME_lpb or NAME_far, "
-            "or subfolders with mic and ref; a list has one pair a row."
+            "subfolders with mic and ref, or videos if tracks are named. A list has a pair a row."
         )
     return entries

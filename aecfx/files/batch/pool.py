@@ -15,6 +15,7 @@ from aecfx.files.batch.job import Job
 
 TRIES = 2  # a worker may be killed for reasons that have nothing to do with its pair
 STOP_WITHIN_S = 3.0
+MOST_ON_WINDOWS = 60  # it cannot wait on more than 63 handles
 
 
 def usable_cores() -> int:
@@ -24,6 +25,7 @@ def usable_cores() -> int:
 def run_locally(jobs: Sequence[Job], processes: int) -> Generator[tuple[Job, Outcome]]:
     """Yield each job as it ends."""
     waiting, deaths = deque(jobs), Counter[Job]()
+    processes = min(processes, MOST_ON_WINDOWS) if sys.platform == "win32" else processes
     workers: list[_Worker] = []
     said: set[str] = set()
     try:

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator
 
+from aecfx._util.wording import clock
 from aecfx.chain import Chain
 from aecfx.core.plugin import Canceller, any_aligns, walk
 from aecfx.engine.stats import Stats
 from aecfx.lab.report.evidence import Evidence
-from aecfx.lab.report.markup import GOOD_ERLE_DB, clock
+from aecfx.lab.report.markup import GOOD_ERLE_DB
 
 Cause = tuple[str, str]
 
@@ -46,8 +47,8 @@ def _nothing_to_cancel(evidence: Evidence, stats: Stats, chain: Chain) -> Cause 
     if evidence.delay_ms is None:
         return (
             "No echo of the reference was found in the microphone.",
-            "That is right for a headset. Otherwise the files are swapped, come from different "
-            "calls, or started more than 10 s apart.",
+            "That is right for a headset. Otherwise the files come from different calls, have a "
+            "wrong sample rate, or started more than a minute apart.",
         )
     return None
 
@@ -101,7 +102,7 @@ def _material(evidence: Evidence) -> Iterator[Cause]:
     if evidence.reference.active_s < LEARNING_S:
         yield (
             f"The far end plays for only {evidence.reference.active_s:.1f} s.",
-            "Much of that goes into learning the room. --two-pass learns it first.",
+            "That is little to learn the room from. A longer recording gives more.",
         )
 
 

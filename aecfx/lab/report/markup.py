@@ -106,13 +106,6 @@ def preset_section(chains: Sequence[tuple[str, Chain]]) -> Html:
     return section("Presets" if len(chains) > 1 else "Preset", "", *listings)
 
 
-def clock(seconds: float) -> str:
-    minutes, rest = divmod(round(seconds), 60)
-    return (
-        f"{minutes}:{rest:02}" if minutes < 60 else f"{minutes // 60}:{minutes % 60:02}:{rest:02}"
-    )
-
-
 def _audio_url(clip: Signal, rate_hz: int) -> str:
     player_hz = PLAYER_RATES_HZ[rate_hz > PLAYER_RATES_HZ[0]]
     frames = soxr.resample(np.atleast_2d(clip)[:2].T, rate_hz, player_hz)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aecfx._util.wording import clock
 from aecfx.lab.extras import require
 from aecfx.lab.report import markup
 from aecfx.lab.report.columns import Columns, decibels
@@ -70,7 +71,7 @@ def draw_time(axes: Any, seconds: float, events: Sequence[Event], colour: str = 
     if seconds >= CLOCK_FROM_S:
         tick_s = next((s for s in CLOCK_TICKS_S if seconds / s <= MOST_TICKS), seconds)
         ticks_s = np.arange(0, seconds + 1, tick_s)
-        axes.set_xticks(ticks_s, [markup.clock(s) for s in ticks_s])
+        axes.set_xticks(ticks_s, [clock(s) for s in ticks_s])
         axes.set_xlabel("time")
     labelled_s = -np.inf
     for at_s, label in events:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from aecfx._util.wording import clock
 from aecfx.chain import Chain
 from aecfx.core.processor import Audio
 from aecfx.dsp.buffers import Fifo
@@ -65,10 +66,14 @@ class Recorder:
         causes = likely_causes(evidence, stats, chain)
         removed = stats.mean_erle_db >= NO_ECHO_ERLE_DB
         amount = f"{stats.mean_erle_db:.0f} dB of" if removed else "Hardly any"
-        unsure = evidence.mostly_near_end or (evidence.delay_ms is None and not removed)
+        unsure = (
+            not stats.erle_s
+            or evidence.mostly_near_end
+            or (evidence.delay_ms is None and not removed)
+        )
         spectrograms = [("Before: the microphone", history.before), ("After", history.after)]
         return markup.page(
-            f"{amount} echo removed",
+            f"{amount} echo removed" if stats.erle_s else "The far end never talks alone",
             "neutral" if unsure else markup.tone_of(stats.mean_erle_db),
             [f"From {mic_name}, with the reference {reference_name}."],
             markup.findings("Likely causes of the echo that is left", causes),
@@ -84,13 +89,17 @@ class Recorder:
     def _figures(self, stats: Stats) -> Html:
         evidence = self._evidence
         delay = "not found" if evidence.delay_ms is None else f"{evidence.delay_ms:.1f} ms"
+
+        def decibels(value: float) -> str:
+            return f"{value:z.1f} dB" if stats.erle_s else "not known"
+
         pairs = [
-            ("Echo removed while the far end talks alone", f"{stats.mean_erle_db:z.1f} dB"),
-            ("The same in its last 2 s", f"{stats.erle_db:z.1f} dB"),
+            ("Echo removed while the far end talks alone", decibels(stats.mean_erle_db)),
+            ("The same in its last 2 s", decibels(stats.erle_db)),
             ("Delay of the echo at the end", delay),
             ("Clock drift at the end", f"{stats.drift_ppm:+z.0f} ppm"),
-            ("Length", f"{markup.clock(evidence.seconds)} at {self._rate_hz} Hz"),
-            ("Far end plays", markup.clock(evidence.reference.active_s)),
+            ("Length", f"{clock(evidence.seconds)} at {self._rate_hz} Hz"),
+            ("Far end plays", clock(evidence.reference.active_s)),
         ]
         return markup.section("Figures", "", markup.facts(pairs))
 
@@ -148,6 +157,6 @@ class Recorder:
                     ("Reference", np.hstack([second.reference[:2] for second in seconds])),
                 ]
                 end_s = min(seconds[-1].at_s + 1, self._evidence.seconds)
-                heading = f"{title}: {markup.clock(seconds[0].at_s)} to {markup.clock(end_s)}"
+                heading = f"{title}: {clock(seconds[0].at_s)} to {clock(end_s)}"
                 parts += [markup.tag("h3", heading), markup.players(clips, self._rate_hz)]
         return markup.section("Listen", "", *parts)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from aecfx._util.wording import clock
 from aecfx.lab.comparison import Result, figure_keys, ranking_table
 from aecfx.lab.report import markup, plots
 from aecfx.lab.report.columns import BANDS, Columns, band_powers
@@ -127,7 +128,7 @@ def _players(named: Named, scene: Scene) -> Html:
     start_s = max(0.0, min(event_s - LEAD_IN_S, scene.seconds - CLIP_S))
     end_s = min(start_s + CLIP_S, scene.seconds)
     cut = [(name, audio[scene.span(start_s, end_s)]) for name, audio in clips]
-    note = f"From {markup.clock(start_s)} to {markup.clock(end_s)}, compressed."
+    note = f"From {clock(start_s)} to {clock(end_s)}, compressed."
     return markup.section("Listen", note, markup.players(cut, scene.rate_hz))
 
 

@@ -130,13 +130,17 @@ def test_no_cell_of_the_summary_is_a_formula():
     assert [row["mic"] for row in summary()] == ["'=1+1", "'+a", "'-a", "'@a", "é;'=1"]
 
 
-def test_a_cluster_outlives_a_bad_pair_and_a_dead_worker():
+def test_on_a_cluster_only_the_pair_that_kills_its_worker_fails():
+    write_pairs(a=ALWAYS_KILLS_HZ, b=RATE_HZ, c=RATE_HZ, d=RATE_HZ)
+    run_on_workers(1)
+    assert statuses() == ["failed", "done", "done", "done"]
+
+
+def run_on_workers(count):
     from distributed import LocalCluster
 
-    write_pairs(a=RATE_HZ, b=KILLS_ONCE_HZ, c=RATE_HZ, d=RATE_HZ)
-    Path("in/d_mic.wav").write_bytes(b"")
     with LocalCluster(
-        n_workers=2,
+        n_workers=count,
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address=None,
@@ -144,6 +148,12 @@ def test_a_cluster_outlives_a_bad_pair_and_a_dead_worker():
         local_directory="dask",
     ) as workers:
         run(*BATCH, *trouble_options(), "--scheduler", workers.scheduler_address, status=1)
+
+
+def test_a_cluster_outlives_a_bad_pair_and_a_dead_worker():
+    write_pairs(a=RATE_HZ, b=KILLS_ONCE_HZ, c=RATE_HZ, d=RATE_HZ)
+    Path("in/d_mic.wav").write_bytes(b"")
+    run_on_workers(2)
     assert Path("died").exists()
     assert statuses() == ["done", "done", "done", "failed"]
     np.testing.assert_array_equal(read("out/b_clean.wav"), read("in/b_mic.wav"))

@@ -97,4 +97,4 @@ def test_memory_and_page_stay_small_for_a_long_recording():
 def test_a_tiny_or_damaged_recording_still_gets_a_page(frames):
     recorder, damaged = Recorder(RATE), np.full((1, frames), np.inf, np.float32)
     recorder.add(damaged, damaged * np.nan, -damaged, NONE)
-    assert "Hardly any echo removed" in page_of(recorder)
+    assert "never talks alone" in page_of(recorder)
