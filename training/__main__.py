@@ -11,8 +11,9 @@ from pathlib import Path
 import click
 
 from aecfx import AecfxError
+from aecfx.lab.conversations.sources import Corpus
 from aecfx_plugins.suppressor.network import WEIGHTS
-from training.corpus import Corpus, load_corpus
+from training.corpus import load_corpus
 from training.examples import CHUNK_HOPS, write_shard
 
 SHARD_HOURS = 0.25

@@ -3,14 +3,14 @@
 import subprocess
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import NamedTuple
 
 import numpy as np
 
 from aecfx import AecfxError
 from aecfx.files import read_audio
+from aecfx.lab.conversations.dice import RATE_HZ, Dice
+from aecfx.lab.conversations.sources import Corpus
 from aecfx.lab.signals import Signal, at_level
-from training.dice import RATE_HZ, Dice
 
 PROMPTS = Path("/usr/share/asterisk/sounds")  # a folder for each talker
 READINGS = Path("/usr/share/festival/voices/russian/msu_ru_nsh_clunits/wav")
@@ -24,15 +24,6 @@ ESPEAK_LANGUAGES = ("en-us", "en-gb", "de", "fr", "es", "it")
 ESPEAK_VARIANTS = ("m1", "m2", "m3", "m4", "m7", "f1", "f2", "f3", "f4", "f5", "klatt")
 WORDS_FROM = Path("/usr/share/common-licenses/GPL-3")  # any long text will do
 PACKAGE_SHARES = [0.17, 0.15]  # beside 1 for the folder: Debian's few talkers, and synthetic ones
-
-
-class Corpus(NamedTuple):
-    """Recordings are 1-D, with an RMS of 1."""
-
-    speech: list[list[Signal]]  # by collection
-    speech_shares: list[float]
-    noise: list[Signal]
-    music: list[Signal]
 
 
 def load_corpus(folder: Path, with_packages: bool) -> Corpus:

@@ -11,6 +11,8 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 import aecfx
 from aecfx.engine.stream import hold_warnings
+from aecfx.lab.conversations.dice import Dice
+from aecfx.lab.conversations.sources import Corpus
 from aecfx.lab.signals import Signal
 from aecfx_plugins._simd.jit import bind
 from aecfx_plugins.suppressor.bands import band_triangles
@@ -18,9 +20,7 @@ from aecfx_plugins.suppressor.features import DETAILS, FEATURES, FLOOR
 from aecfx_plugins.suppressor.plugin import InputProcessor
 from aecfx_plugins.suppressor.step import ERROR, Input, observe
 from aecfx_plugins.suppressor.tuning import BANDS, BINS
-from training.corpus import Corpus
-from training.dice import Dice
-from training.recipe import Call, draw_call
+from training.recipe import Example, draw_example
 
 CHUNK_HOPS = 200  # that the gradient flows back through
 STRIDE = 3  # the loss is taken at every third hop: neighbours would add more time than news
@@ -74,7 +74,7 @@ class _Recording(InputProcessor):
         self._recorded.append((*map(np.ndarray.copy, arrays), features.level.db))
 
 
-def record(call: Call) -> list[NDArray[Any]]:
+def record(call: Example) -> list[NDArray[Any]]:
     """For each hop: features, details, the error's spectrum, noise floor, and level in dB."""
     recorder = Recorder()
     chain = aecfx.Chain(capture=[*call.plugins, recorder])
@@ -86,7 +86,7 @@ def record(call: Call) -> list[NDArray[Any]]:
     return [np.array(column) for column in zip(*recorder._hops, strict=True)]
 
 
-def chunks_of(call: Call) -> NDArray[np.void]:
+def chunks_of(call: Example) -> NDArray[np.void]:
     features, details, rows, floor, level_db = record(call)
     chunks = np.zeros(len(features) // CHUNK_HOPS, CHUNK)
     scored = np.arange(len(features)).reshape(len(chunks), -1)[:, ::STRIDE]
@@ -121,7 +121,7 @@ def write_shard(path: Path, corpus: Corpus, seed: int, shard: int, least_chunks:
     while sum(map(len, calls)) < least_chunks:
         dice = Dice(seed, shard, len(calls))
         seconds = dice.one_of(CALL_CHUNKS, CALL_SHARES) * CHUNK_HOPS / 100
-        calls.append(chunks_of(draw_call(dice, corpus, seconds)))
+        calls.append(chunks_of(draw_example(dice, corpus, seconds)))
     np.save(unfinished := path.with_suffix(".part.npy"), np.concatenate(calls))
     unfinished.replace(path)
 

@@ -68,7 +68,7 @@ def command(
     as_json: bool,
     force: bool,
 ) -> None:
-    """Rank presets or plugins in one simulated call.
+    """Rank presets or plugins in simulated calls.
 
     It runs the PRESETS, and a grid of --decorrelators by --cancellers. With neither, it runs
     every installed preset. A --set applies to each chain that has the plugin.
@@ -90,7 +90,7 @@ def command(
         for plugin_file in plugin_files:
             registry.load_file(plugin_file)
         chains = [(preset, load(preset)) for preset in sorted(registry.installed().presets)]
-    chains, scene = comparison.with_settings(chains, settings), scene_source.load()
+    chains, scenes = comparison.with_settings(chains, settings), scene_source.load()
 
     inputs = [*presets, base, *map(str, plugin_files), *scene_source.files]
     results.prepare_report(report, force=force, inputs=inputs)
@@ -99,7 +99,7 @@ def command(
         if report and os.path.realpath(report) == os.path.realpath(csv_path):
             raise DestinationError(f"The report and the table are both {report}. Rename one.")
 
-    ranked = comparison.compare(_with_progress(chains), scene)
+    ranked = comparison.compare(_with_progress(chains), *scenes)
     keys = comparison.figure_keys(ranked)
     rows = [
         {"rank": rank, "name": result.name}

@@ -12,7 +12,7 @@ from aecfx.cli.output import show
 @click.argument("name")
 @click.option(
     "--kind",
-    type=click.Choice(["decorrelator", "canceller", "effect"]),
+    type=click.Choice(["decorrelator", "canceller", "effect", "model"]),
     default="effect",
     show_default=True,
     help="Which working example to start from.",

@@ -3,10 +3,13 @@
 import math
 from collections.abc import Callable
 from functools import wraps
+from importlib.util import find_spec
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
+from aecfx.cli.output import say
 from aecfx.cli.scene_source import SceneSource
 
 __all__ = ["SceneSource", "report_option", "scene_options"]
@@ -35,6 +38,12 @@ def _option(names: str, kind: Any, default: Any, text: str) -> click.Option:
 
 _TIME, _DELAY = _Number(0, 3600), _Number(0, 2000)
 _OPTIONS = [
+    _option(
+        "--conversations: N",
+        click.IntRange(1, 1000),
+        None,
+        "Run so many random conversations on imperfect devices, and give the mean figures.",
+    ),
     _option("--seconds: S", _Number(1, 3600), 20, "The scene's length."),
     _option("--rate rate_hz: HZ", int, 16_000, "The sample rate."),
     _option("--speakers: N", int, 2, "Loudspeakers; a --far file brings its own number."),
@@ -74,9 +83,28 @@ _OPTIONS = [
     _option("--seed: N", click.IntRange(0), 0, "Picks the positions and the noise."),
 ]
 
+_OF_CONVERSATIONS = ("conversations", "seconds", "speech", "near_speech", "seed")
+
 report_option = click.option(
     "--report", metavar="FILE.html", help="Write a page with curves, spectrograms and players."
 )
+
+
+def _usual_room() -> str:
+    if find_spec("pyroomacoustics"):
+        return "image"
+    say("The room is synthetic, since the image method needs the `lab` extra.")
+    return "synthetic"
+
+
+def _refuse_unused(context: click.Context) -> None:
+    for option in _OPTIONS:
+        source = context.get_parameter_source(str(option.name))
+        if option.name not in _OF_CONVERSATIONS and source is ParameterSource.COMMANDLINE:
+            raise click.UsageError(
+                f"--conversations draws its own rooms, devices and turns, so {option.opts[0]} "
+                "would go unused. Leave one of them out."
+            )
 
 
 def scene_options(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -85,6 +113,11 @@ def scene_options(command: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(command)
     def with_scene_source(**arguments: Any) -> Any:
         options = {str(option.name): arguments.pop(option.name) for option in _OPTIONS}
+        context = click.get_current_context()
+        if options["conversations"]:
+            _refuse_unused(context)
+        elif context.get_parameter_source("room") is ParameterSource.DEFAULT:
+            options["room"] = _usual_room()
         return command(scene_source=SceneSource(options), **arguments)
 
     vars(with_scene_source).setdefault("__click_params__", []).extend(reversed(_OPTIONS))

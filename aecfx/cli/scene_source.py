@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 FAR_ENDS, ROOMS = ("panned", "spaced"), ("image", "synthetic")
 MAX_ROOM_S = 10
+SHORTEST_CONVERSATION_S, MAX_CONVERSATIONS_S = 4, 3600  # they are held in memory
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,8 @@ class SceneSource:
     def __post_init__(self) -> None:
         """Refuse a file that would go unused."""
         options = self.options
+        if options["conversations"]:
+            return
         talkers = 1 if options["talker_change_s"] is None else 2
         if len(options["speech"]) > (talkers if options["far"] in FAR_ENDS else 0):
             raise ParameterError(
@@ -39,6 +42,8 @@ class SceneSource:
     @property
     def description(self) -> list[tuple[str, str]]:
         options = self.options
+        if count := options["conversations"]:
+            return [("Conversations", f"{count}; the curves and the audio are of the first")]
         pairs = [("Far end", options["far"]), ("Room", options["room"])]
         if options["room"] in ROOMS:
             pairs.append(("Reverberation time", f"{options['t60_s']:g} s"))
@@ -48,10 +53,26 @@ class SceneSource:
             pairs.append(("Near-end speech", options["near_speech"] or "bundled"))
         return pairs
 
-    def load(self) -> "Scene":
+    def load(self) -> list["Scene"]:
+        return self._conversations() if self.options["conversations"] else [self._scene()]
+
+    def _conversations(self) -> list["Scene"]:
+        from aecfx.lab.conversations.scenes import conversation
+
+        count, seconds, seed = (self.options[key] for key in ("conversations", "seconds", "seed"))
+        if seconds < SHORTEST_CONVERSATION_S or count * seconds > MAX_CONVERSATIONS_S:
+            raise LimitError(
+                f"A conversation lasts at least {SHORTEST_CONVERSATION_S} s, and all together at "
+                f"most {MAX_CONVERSATIONS_S} s. Change --seconds or --conversations."
+            )
+        far = [self._read(path) for path in self.options["speech"]]
+        near = [self._read(path) for path in [self.options["near_speech"]] if path]
+        return [conversation(seed + index, seconds, far, near) for index in range(count)]
+
+    def _scene(self) -> "Scene":
         from aecfx.lab.recipe import Recipe
 
-        conditions = dict(self.options)
+        conditions = {key: value for key, value in self.options.items() if key != "conversations"}
         options = {f.name: conditions.pop(f.name) for f in fields(Recipe) if f.name in conditions}
         Recipe(options["seconds"], options["rate_hz"], 1, options["mics"]).check()
         options["speech"] = tuple(map(self._read, options["speech"]))

@@ -1,5 +1,6 @@
 """aecfx simulate"""
 
+from itertools import count
 from pathlib import Path
 
 import click
@@ -40,30 +41,29 @@ def command(
     from aecfx.cli import results
     from aecfx.files import write_audio
     from aecfx.files.text import write_text
-    from aecfx.lab import simulate
-    from aecfx.lab.comparison import Result
+    from aecfx.lab.comparison import measure
     from aecfx.lab.report import trials_page
-    from aecfx.lab.scores import FIGURES, score, shown
+    from aecfx.lab.scores import FIGURES, shown
+    from aecfx.lab.trial import STEP_S
 
-    chain, scene = chain_source.load(), scene_source.load()
+    chain, scenes = chain_source.load(), scene_source.load()
     inputs = [*map(str, chain_source.files), *scene_source.files]
     if folder and report and Path(report).parent == folder:
         results.prepare_folder(folder, [], force=force)
     results.prepare_report(report, force=force, inputs=inputs)
     paths = results.prepare_folder(folder, OUTPUTS, force=force, inputs=inputs) if folder else []
 
-    with progress("Simulating", scene.seconds) as advance:
-        trial = simulate(chain, scene, probe=lambda time_s, _: advance(time_s))
-        scores = score(trial)
+    steps = count(1)
+    with progress("Simulating", sum(scene.seconds for scene in scenes) / STEP_S) as advance:
+        result = measure(chain_source.preset, chain, scenes, lambda *_: advance(next(steps)))
+    scene, trial, scores = scenes[0], result.trial, result.scores
+    assert trial is not None
 
     signals = (scene.far, trial.played, trial.recording.mic, trial.clean, trial.recording.near)
     for path, audio in zip(paths, signals, strict=False):
         write_audio(path, audio, scene.rate_hz, force=force)
     if report is not None:
-        page = trials_page(
-            [Result(chain_source.preset, chain, scores, trial)], scene_source.description
-        )
-        write_text(report, page, force=force)
+        write_text(report, trials_page([result], scene_source.description), force=force)
     if as_json:
         print_json({"name": chain_source.preset, **scores})
     else:

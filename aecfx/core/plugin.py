@@ -2,6 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, ClassVar, Final, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError
@@ -11,7 +13,7 @@ from aecfx.core.parameters import coercion, explained, invalid
 from aecfx.core.processor import CaptureProcessor, Processor, Setup
 from aecfx.errors import ParameterError, PluginError
 
-INTERFACE_VERSION: Final = 1  # rises when plugins can use something that older hosts lack
+INTERFACE_VERSION: Final = 2  # rises when plugins can use something that older hosts lack
 
 
 class Plugin(BaseModel):
@@ -23,6 +25,9 @@ class Plugin(BaseModel):
 
     name: ClassVar[str]
     interface: ClassVar[int] = 1  # the version of the plugin interface that it was written for
+    rates_hz: ClassVar[tuple[int, ...]] = ()  # if it runs only at these, the engine converts
+    # Parameters that name a file which it runs. A preset may set them only with the opt-in.
+    external_files: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, /, *unnamed: Any, **parameters: Any) -> None:
         kind = type(self)
@@ -30,6 +35,9 @@ class Plugin(BaseModel):
         if unnamed:
             names = ", ".join(kind.model_fields) or "there are none"
             raise invalid(name, None, f"give parameters by name ({names}).")
+        for parameter in kind.external_files:  # so that a saved preset finds it from anywhere
+            if isinstance(parameters.get(parameter), str | Path):
+                parameters[parameter] = str(Path(parameters[parameter]).absolute())
         try:
             super().__init__(**parameters)
         except ValidationError as error:
@@ -101,6 +109,18 @@ class CapturePlugin(Plugin):
 
 class Canceller(CapturePlugin):
     """A capture plugin that subtracts an estimate of the echo."""
+
+
+def own_setup(plugin: Plugin, setup: Setup) -> Setup:
+    """At the plugin's lowest rate that holds all of the signal's band, or else at its highest."""
+    if not (rates_hz := type(plugin).rates_hz):
+        return setup
+    enough = [rate_hz for rate_hz in rates_hz if rate_hz >= setup.rate_hz]
+    return replace(setup, rate_hz=min(enough, default=max(rates_hz)))
+
+
+def state_bytes(plugins: Iterable[Plugin], setup: Setup) -> int:
+    return sum(plugin.state_bytes(own_setup(plugin, setup)) for plugin in plugins)
 
 
 def walk(plugins: Iterable[Plugin]) -> Iterator[Plugin]:

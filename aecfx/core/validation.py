@@ -1,6 +1,7 @@
 """Whether a plugin class can stand in a chain, and on which side."""
 
 from aecfx._util.wording import quoted
+from aecfx.core.limits import MAX_RATE_HZ, MIN_RATE_HZ
 from aecfx.core.plugin import INTERFACE_VERSION, CapturePlugin, Decorrelator, Plugin
 from aecfx.errors import ParameterError
 
@@ -12,6 +13,25 @@ def check_kind(kind: type[Plugin]) -> None:
         raise ParameterError(
             f"{quoted(kind.name)} was written for version {quoted(kind.interface)} of the plugin "
             f"interface, and this aecfx has version {INTERFACE_VERSION}. Upgrade aecfx."
+        )
+    rates_hz, valid = kind.rates_hz, range(MIN_RATE_HZ, MAX_RATE_HZ + 1)
+    if not (
+        isinstance(rates_hz, tuple) and all(type(hz) is int and hz in valid for hz in rates_hz)
+    ):
+        raise ParameterError(
+            f"{kind.name} has `rates_hz = {quoted(rates_hz)}`. Give a tuple of whole numbers from "
+            f"{MIN_RATE_HZ} to {MAX_RATE_HZ}, such as (16_000,)."
+        )
+    if rates_hz and issubclass(kind, CapturePlugin) and kind.aligns:
+        raise ParameterError(
+            f"{kind.name} aligns the reference, which it must do at the stream's own rate. "
+            "Take out its `rates_hz`."
+        )
+    files = kind.external_files
+    if not isinstance(files, tuple) or set(files) - set(kind.model_fields):
+        raise ParameterError(
+            f"{kind.name} has `external_files = {quoted(files)}`. Give a tuple of the names of "
+            'its parameters, such as ("model",).'
         )
 
 

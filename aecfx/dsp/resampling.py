@@ -27,6 +27,11 @@ class Resampler:
         self._next = 0  # the place of the next output frame, in input frames times `to_hz`
         self(self._past[:, :0])  # compiles
 
+    def advance(self, seconds: float) -> None:
+        """Before the first call: shorten the delay, by less than one frame of the output."""
+        self._next = round(seconds * self._from_hz * self._to_hz)
+        self.delay_s -= self._next / (self._from_hz * self._to_hz)
+
     def __call__(self, audio: Audio) -> Audio:
         source, end = np.concatenate([self._past, audio], axis=1), audio.shape[1] * self._to_hz
         frames = max(-((self._next - end) // self._from_hz), 0)

@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 
-from aecfx.core.plugin import Plugin
+from aecfx.core.plugin import Plugin, own_setup
 from aecfx.core.processor import Audio, Capture, CaptureProcessor, Setup
 from aecfx.dsp.buffers import Delay
+from aecfx.engine.converted_stage import ConvertedStage
 from aecfx.engine.faults import Fault
 from aecfx.engine.stage import Stage
 
@@ -13,7 +14,10 @@ class Series(CaptureProcessor):
     """Adds up its stages' latencies, and keeps the reference and the echo in step with them."""
 
     def __init__(self, plugins: Sequence[Plugin], setup: Setup, faults: list[Fault]) -> None:
-        self.stages = [Stage(plugin, setup, faults) for plugin in plugins]
+        self.stages: list[Stage | ConvertedStage] = [
+            (Stage if own_setup(plugin, setup) == setup else ConvertedStage)(plugin, setup, faults)
+            for plugin in plugins
+        ]
         self.latency = sum(stage.latency for stage in self.stages)
         self._steps = []
         for index, stage in enumerate(self.stages):
@@ -26,18 +30,14 @@ class Series(CaptureProcessor):
             step(capture)
 
     def echo_paths(self) -> Audio | None:
-        for stage in self.stages:
-            if isinstance(stage.processor, CaptureProcessor):
-                paths = stage.processor.echo_paths()
-                if paths is not None:
-                    return paths
-        return None
+        found = (stage.echo_paths() for stage in self.stages)
+        return next((paths for paths in found if paths is not None), None)
 
 
 class _InStep:
     """Delays the rest of the record by as much as a stage delays the signal."""
 
-    def __init__(self, stage: Stage, setup: Setup) -> None:
+    def __init__(self, stage: Stage | ConvertedStage, setup: Setup) -> None:
         self._stage = stage
         self._reference_delay = Delay(setup.speakers, stage.latency)
         self._echo_delay = Delay(setup.channels, stage.latency)

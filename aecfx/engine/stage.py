@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from aecfx._util.wording import described
 from aecfx.core.arrays import FLOAT32
 from aecfx.core.plugin import Canceller, Plugin
 from aecfx.core.processor import ANY_SIZE, Audio, Capture, CaptureProcessor, Processor, Setup
 from aecfx.dsp.buffers import Delay
-from aecfx.engine.faults import Fault, FaultError
+from aecfx.engine.faults import Fault, FaultError, NotFiniteError, WrongShapeError
 from aecfx.engine.reblock import Reblocker
 from aecfx.engine.sanitising import energy_of
 from aecfx.errors import AecfxError, PluginError
@@ -43,12 +42,15 @@ class Stage:
                 (self._rehop or self.run)(capture)
                 return
             except Exception as error:
-                self._faults.append(Fault(self._name, described(error)))
+                self._faults.append(Fault.of(self._name, error))
                 self._bypass = Delay(self._setup.channels, self.latency)
                 signal, capture.reference, capture.echo, capture.residual_power = given
                 capture.signal = np.nan_to_num(signal, posinf=0, neginf=0)  # it may have written
                 capture.findings.cancelled = None
         capture.signal = self._bypass(capture.signal)
+
+    def echo_paths(self) -> Audio | None:
+        return self.processor.echo_paths() if isinstance(self.processor, CaptureProcessor) else None
 
     def run(self, capture: Capture) -> None:
         """Process one hop of the processor's own size, and check every array that it assigns."""
@@ -87,9 +89,9 @@ class Stage:
                 result = np.array(result, FLOAT32, order="C")
             self._buffers[what] = result
         if result.shape != shape:
-            raise ValueError(f"{what} has shape {result.shape}, not {shape}")
+            raise WrongShapeError(f"{what} has shape {result.shape}, not {shape}")
         if not energy_of(result) < inf:
-            raise ValueError(f"{what} holds NaN or infinity")
+            raise NotFiniteError(f"{what} holds NaN or infinity")
         return result
 
     def _note_echo(self, capture: Capture, given: Audio, earlier_echo: Audio | None) -> None:
@@ -144,7 +146,7 @@ def _open(plugin: Plugin, setup: Setup, faults: list[Fault]) -> Processor | Capt
     except AecfxError:
         raise
     except Exception as error:
-        raise FaultError(Fault(plugin.name, described(error)), "could not be opened") from error
+        raise FaultError(Fault.of(plugin.name, error), "could not be opened") from error
     if not isinstance(processor, Processor | CaptureProcessor):
         raise PluginError(f"{plugin.name}.open() must return a Processor or a CaptureProcessor.")
     hop, latency = processor.hop or 1, processor.latency

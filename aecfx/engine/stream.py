@@ -10,7 +10,7 @@ import numpy as np
 from aecfx.core import limits
 from aecfx.core.arrays import AnyAudio, like, to_planar
 from aecfx.core.pcm import BYTES, Bytes, Decoder, encode
-from aecfx.core.plugin import Plugin
+from aecfx.core.plugin import Plugin, state_bytes
 from aecfx.core.processor import Audio, Setup
 from aecfx.dsp.buffers import Fifo
 from aecfx.dsp.resampling import Resampler
@@ -67,9 +67,7 @@ class Stream:
             (playback, Setup(self.playback_rate_hz, self.speakers, self.speakers)),
             (capture, Setup(self.rate_hz, self.speakers, self.mics)),
         )
-        limits.check_state_bytes(
-            sum(plugin.state_bytes(setup) for plugins, setup in self._sides for plugin in plugins)
-        )
+        limits.check_state_bytes(sum(state_bytes(*side) for side in self._sides))
         self._play_lock, self._capture_lock = Lock(), Lock()
         self._warns = True
         self.reset()

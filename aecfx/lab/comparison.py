@@ -1,4 +1,4 @@
-"""Several chains in one scene, ranked."""
+"""Several chains in the same scenes, ranked."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -8,8 +8,8 @@ from aecfx.core.plugin import Canceller, Effect, Plugin, walk
 from aecfx.errors import AecfxError, ParameterError
 from aecfx.host.registry import create
 from aecfx.lab.scene import Scene
-from aecfx.lab.scores import FIGURES, Scores, score, shown
-from aecfx.lab.trial import Trial, simulate
+from aecfx.lab.scores import FIGURES, Scores, mean_scores, score, shown
+from aecfx.lab.trial import Probe, Trial, simulate
 
 NO_DECORRELATOR = "none"
 KEPT_TRIALS = 6  # as many curves as can be told apart; the others keep only their figures
@@ -58,14 +58,19 @@ def with_settings(
     return changed
 
 
-def compare(chains: Iterable[tuple[str, Chain]], scene: Scene) -> list[Result]:
+def measure(name: str, chain: Chain, scenes: Sequence[Scene], probe: Probe | None = None) -> Result:
+    """The mean figures of all scenes, and the trial of the first."""
+    first = simulate(chain, scenes[0], probe=probe)
+    others = (score(simulate(chain, scene, probe=probe)) for scene in scenes[1:])
+    return Result(name, chain, mean_scores([score(first), *others]), first)
+
+
+def compare(chains: Iterable[tuple[str, Chain]], *scenes: Scene) -> list[Result]:
     """Best first. A chain that fails comes last, with its error."""
     results: list[Result] = []
     for name, chain in chains:
-        result = Result(name, chain)
         try:
-            result.trial = simulate(chain, scene)
-            result.scores = score(result.trial)
+            result = measure(name, chain, scenes)
         except AecfxError as error:
             result = Result(name, chain, error=str(error))
         results.append(result)

@@ -1,6 +1,7 @@
 """The figures of a trial, as the tables and reports show them."""
 
 import logging
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -8,6 +9,8 @@ import numpy as np
 
 from aecfx.errors import AudioError, MissingDependencyError
 from aecfx.lab import metrics
+from aecfx.lab.conversations.imperfections import envelope
+from aecfx.lab.conversations.scenes import Conversation
 from aecfx.lab.signals import Signal, rms
 from aecfx.lab.trial import Trial
 
@@ -17,6 +20,8 @@ STRETCH_S = 3.0  # of the start, the steady state and the time after an event
 PAUSE_SHARE_OF_RMS = 0.03  # a second that is 30 dB under the rest holds nothing to remove
 SPEECH_BAND_HZ = (300, 4000)
 COHERENCE_FRAME_S = 0.032
+TALK_FRAME_S, TALK_SHARE_OF_RMS = 0.05, 0.03  # a talker is present down to 30 dB under the mean
+LEAST_TALK_S = 0.5  # to give a figure for
 DECIMALS = 3
 
 
@@ -28,6 +33,7 @@ class Figure(NamedTuple):
 
 FIGURES = {
     "mean_erle_db": Figure("mean", "Echo removed, mean of every second (dB)"),
+    "far_end_erle_db": Figure("alone", "Echo removed while only the far end talks (dB)"),
     "start_erle_db": Figure("start", "Echo removed in the first 3 s (dB)"),
     "steady_erle_db": Figure("steady", "Echo removed once settled (dB)"),
     "talker_change_erle_db": Figure("talker", "Echo removed for 3 s after the talker change (dB)"),
@@ -51,12 +57,9 @@ def shown(scores: Scores, key: str) -> str:
 
 def score(trial: Trial) -> Scores:
     """The PESQ figures are left out where the `lab` extra is missing, or nobody speaks."""
-    scene, recording = trial.scene, trial.recording
-    scores = _echo_scores(trial)
-    if scene.near is not None:
-        talk = scene.span(scene.near_start_s)
-        scores["near_level_db"] = metrics.level_change_db(recording.near[talk], trial.clean[talk])
-        scores["near_pesq"] = _pesq(recording.near[talk], trial.clean[talk], scene.rate_hz)
+    scene = trial.scene
+    scores = _turn_scores(trial) if isinstance(scene, Conversation) else _event_scores(trial)
+    scores["mean_erle_db"] = _mean_erle_db(trial)
     if trial.chain.playback:
         scores["played_pesq"] = _pesq(scene.far, trial.played, scene.rate_hz)
     if scene.speakers > 1:
@@ -72,22 +75,55 @@ def score(trial: Trial) -> Scores:
     return {key: round(float(scores[key]), DECIMALS) for key in known}
 
 
-def _echo_scores(trial: Trial) -> Scores:
-    scene = trial.scene
-    unwanted = trial.recording.mic - trial.recording.near
+def mean_scores(each: Sequence[Scores]) -> Scores:
+    """Each figure's mean over the trials that have it."""
+    found = {key: [scores[key] for scores in each if key in scores] for key in FIGURES}
+    return {key: round(float(np.mean(some)), DECIMALS) for key, some in found.items() if some}
+
+
+def _mean_erle_db(trial: Trial) -> float:
+    scene, unwanted = trial.scene, trial.recording.mic - trial.recording.near
     pause_rms = PAUSE_SHARE_OF_RMS * rms(unwanted)
     seconds = [
         s for s in range(int(scene.seconds)) if rms(unwanted[scene.span(s, s + 1)]) >= pause_rms
     ]
+    return float(np.mean([trial.erle_db(s, s + 1) for s in seconds or [0]]))
+
+
+def _turn_scores(trial: Trial) -> Scores:
+    """For a conversation, in which either side talks when it likes."""
+    recording, rate_hz, scores = trial.recording, trial.scene.rate_hz, {}
+    far, near = (
+        envelope(part, TALK_FRAME_S, rate_hz) > TALK_SHARE_OF_RMS
+        for part in (recording.echo, recording.near)
+    )
+    before, after = recording.mic - recording.near, trial.clean - recording.near
+    for key, when in (("far_end_erle_db", far & ~near), ("double_talk_erle_db", far & near)):
+        if when.sum() >= LEAST_TALK_S * rate_hz:
+            scores[key] = metrics.erle_db(before[:, when], after[:, when], recording.noise[:, when])
+    if near.sum() >= LEAST_TALK_S * rate_hz:
+        scores |= _near_scores(recording.near[:, near], trial.clean[:, near], rate_hz)
+    return scores
+
+
+def _near_scores(near: Signal, clean: Signal, rate_hz: int) -> Scores:
+    level_db = metrics.level_change_db(near, clean)
+    return {"near_level_db": level_db, "near_pesq": _pesq(near, clean, rate_hz)}
+
+
+def _event_scores(trial: Trial) -> Scores:
+    scene = trial.scene
     settled_s = next((at_s for at_s, _ in scene.events if at_s >= STRETCH_S), scene.seconds)
     scores = {
-        "mean_erle_db": float(np.mean([trial.erle_db(s, s + 1) for s in seconds or [0]])),
         "start_erle_db": trial.erle_db(0, STRETCH_S),
         "steady_erle_db": trial.erle_db(max(settled_s / 2, settled_s - STRETCH_S), settled_s),
     }
     for at_s, label in scene.events:
         end_s = None if label == "double talk" else at_s + STRETCH_S
         scores[f"{label.replace(' ', '_')}_erle_db"] = trial.erle_db(at_s, end_s)
+    if scene.near is not None:
+        talk = scene.span(scene.near_start_s)
+        scores |= _near_scores(trial.recording.near[talk], trial.clean[talk], scene.rate_hz)
     return scores
 
 

@@ -14,7 +14,7 @@ from aecfx.lab import metrics
 from aecfx.lab.scene import Recording, Scene
 from aecfx.lab.signals import Signal
 
-STEP_HOPS = 10  # the stream is looked at every 100 ms
+STEP_S, STEP_HOPS = 0.1, 10  # the stream is looked at so often
 WARM_UP_STEPS = 5  # so that loading the kernels is not timed
 
 Probe = Callable[[float, Stream], object]
@@ -107,6 +107,6 @@ def _warm_up(stream: Stream, far: Signal, step: int) -> None:
 
 
 def _misalignment_db(stream: Stream, scene: Scene, at_s: float) -> float:
-    if scene.drift_ppm or scene.headset or (estimate := stream.echo_paths()) is None:
+    if not scene.has_true_paths or (estimate := stream.echo_paths()) is None:
         return np.nan
     return metrics.misalignment_db(scene.true_paths(at_s), estimate)

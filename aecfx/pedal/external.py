@@ -1,12 +1,12 @@
 """VST3 and Audio Unit plugins. Their code is loaded when a stream opens, and not before."""
 
 import base64
+from pathlib import Path
 from typing import Any
 
 import pedalboard
 from pydantic import Field, field_serializer, field_validator
 
-from aecfx.pedal.convolution import AbsolutePath
 from aecfx.pedal.streaming import PedalEffect
 
 Value = bool | float | str
@@ -14,10 +14,9 @@ Value = bool | float | str
 
 class _External(PedalEffect):
     channels_at_once = 2
-    file_parameters = ("path",)
-    runs_external_code = True
+    external_files = ("path",)
 
-    path: AbsolutePath = Field(description="The plugin's file or bundle.")
+    path: Path = Field(description="The plugin's file or bundle.")
     plugin_name: str | None = Field(None, description="Which one, if the file holds several.")
     state: str | None = Field(
         None, repr=False, description="Its `raw_state`: bytes in Python, base64 in a preset."

@@ -26,7 +26,6 @@ class PedalEffect(Effect):
 
     channels_at_once: ClassVar[int] = MAX_CHANNELS  # more are shared among several copies
     file_parameters: ClassVar[tuple[str, ...]] = ()  # in a preset, relative to its folder
-    runs_external_code: ClassVar[bool] = False
 
     @abstractmethod
     def _native(self) -> Any:

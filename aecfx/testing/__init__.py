@@ -1,17 +1,21 @@
 """The conformance kit: what the engine relies on a plugin to do."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from aecfx._util.places import definition
 from aecfx._util.wording import described, printable
 from aecfx.core.plugin import Canceller, CapturePlugin, Decorrelator, Plugin
+from aecfx.core.processor import Setup
 from aecfx.engine.containers import as_plugins
+from aecfx.engine.faults import Fault
 from aecfx.errors import PluginError
 from aecfx.host.registry import create
 from aecfx.testing import contract, efficacy, latency
-from aecfx.testing.bench import Failure
+from aecfx.testing.bench import Failure, usual_rate_hz
 
 __all__ = ["ConformanceError", "check_plugin"]
 
@@ -29,6 +33,7 @@ CHECKS: dict[str, tuple[Callable[[Plugin], None], type[Plugin]]] = {
     "identifies a path": (efficacy.identifies_a_path, Canceller),
     "lowers coherence": (efficacy.lowers_coherence, Decorrelator),
 }
+ABOUT_THE_PLUGIN = ("preset round trip", "memory")
 
 
 class ConformanceError(PluginError, AssertionError):
@@ -60,7 +65,18 @@ def outcome(check: str, plugin: Plugin) -> str | None:
         with np.errstate(all="ignore"):  # NaN is reported where it comes out
             CHECKS[check][0](plugin)
     except Failure as failure:
-        return printable(failure)
+        problem, place = str(failure), failure.place
     except Exception as error:
-        return f"It raised {described(error)}. Fix that first."
-    return None
+        problem, place = f"It raised {described(error)}.", Fault.of(plugin.name, error).place
+    else:
+        return None
+    place = place or _definition(plugin, of_processor=check not in ABOUT_THE_PLUGIN)
+    return printable(f"{place}: {problem}" if place else problem)
+
+
+def _definition(plugin: Plugin, *, of_processor: bool) -> str | None:
+    """Where to look when no single line is at fault."""
+    if of_processor:
+        with suppress(Exception):
+            return definition(plugin.open(Setup(usual_rate_hz(plugin), 2, 2)).process)
+    return definition(type(plugin))

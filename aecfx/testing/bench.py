@@ -1,14 +1,18 @@
 """One plugin alone in a stream."""
 
 from collections.abc import Sequence
+from inspect import currentframe
+from itertools import takewhile
+from traceback import walk_stack, walk_tb
 
 import numpy as np
 
+from aecfx._util.places import authors_place
 from aecfx.chain import Chain
-from aecfx.core.plugin import Plugin, walk
-from aecfx.core.processor import Audio
+from aecfx.core.plugin import Plugin, own_setup, walk
+from aecfx.core.processor import Audio, Setup
 from aecfx.core.validation import fits
-from aecfx.engine.faults import FaultError
+from aecfx.engine.faults import Fault, FaultError, NotFiniteError, WrongShapeError
 from aecfx.engine.stream import raise_fault
 from aecfx.errors import AecfxError, LimitError
 
@@ -21,7 +25,15 @@ ROUNDING = 1e-4  # of the peak: what a different order of float32 sums may chang
 
 
 class Failure(Exception):
-    """Says what was seen, and what to fix."""
+    """Says what was seen, and what to fix. `place` is the line at fault, if one is known."""
+
+    def __init__(self, message: str, place: str | None = None) -> None:
+        super().__init__(message)
+        self.place = place
+
+
+def usual_rate_hz(plugin: Plugin) -> int:
+    return own_setup(plugin, Setup(RATE_HZ, 1, 1)).rate_hz
 
 
 def noise(channels: int, frames: int, seed: int = 0) -> Audio:
@@ -35,24 +47,25 @@ def differ(first: Audio, second: Audio) -> bool:
 class Bench:
     """Runs the plugin on the playback side if it may stand there, else on the capture side.
 
-    A fault is a Failure that ends with `cure`.
+    A fault is a Failure, which names the `occasion`.
     """
 
     def __init__(
         self,
         plugin: Plugin,
-        rate_hz: int = RATE_HZ,
+        rate_hz: int | None = None,
         speakers: int = 2,
         mics: int = 2,
-        cure: str = "Fix that first.",
+        occasion: str = "",
         behind: Sequence[Plugin] = (),
     ) -> None:
         self.plays = all(fits(type(each), "playback") for each in walk([plugin]))
         self.speakers, self.channels = speakers, speakers if self.plays else mics
-        self._cure = cure
+        self.rate_hz, self._occasion = rate_hz or usual_rate_hz(plugin), occasion
+        self._nan_place: str | None = None
         chain = Chain(playback=[plugin]) if self.plays else Chain(capture=[*behind, plugin])
         try:
-            self.stream = stream = chain.stream(rate_hz, speakers=speakers, mics=mics)
+            self.stream = stream = chain.stream(self.rate_hz, speakers=speakers, mics=mics)
         except LimitError:
             raise
         except AecfxError as error:
@@ -61,7 +74,8 @@ class Bench:
 
     def run(self, signal: Audio, reference: Audio) -> Audio:
         stream = self.stream
-        result = stream.play(signal) if self.plays else stream.cancel(signal, reference)
+        with np.errstate(divide="call", over="call", invalid="call", call=self._note_nan):
+            result = stream.play(signal) if self.plays else stream.cancel(signal, reference)
         try:
             raise_fault(stream)
         except FaultError as error:
@@ -69,7 +83,28 @@ class Bench:
         return result
 
     def _failure(self, error: AecfxError) -> Failure:
-        return Failure(f"{error.finding if isinstance(error, FaultError) else error} {self._cure}")
+        if not isinstance(error, FaultError):
+            place = authors_place(walk_tb(error.__traceback__))
+            return Failure(f"{error} {self._occasion}".strip(), place)
+        fault = error.fault
+        message = " ".join(filter(None, [error.finding, self._occasion, self._advice(fault)]))
+        return Failure(message, self._nan_place if fault.kind is NotFiniteError else fault.place)
+
+    def _advice(self, fault: Fault) -> str:
+        if fault.kind is NotFiniteError or fault.kind is ZeroDivisionError:
+            return "Add a floor to every divisor and logarithm, and keep what feeds back stable."
+        if fault.kind is WrongShapeError:
+            return "Give each array the shape that it came in: (channels, frames)."
+        if "NoneType" in fault.cause and not self.plays:
+            return "`capture.echo` and `capture.residual_power` are None without a canceller."
+        return ""
+
+    def _note_nan(self, *_: object) -> None:
+        """NumPy calls this from the line that made the first NaN or infinity."""
+        inside = takewhile(
+            lambda at: at[0].f_code is not Bench.run.__code__, walk_stack(currentframe())
+        )
+        self._nan_place = self._nan_place or authors_place(reversed(list(inside)))
 
     def call(self, frames: int, seed: int = 0) -> tuple[Audio, Audio]:
         """A signal and its reference, long enough for `frames` frames to come out."""

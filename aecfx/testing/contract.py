@@ -9,12 +9,12 @@ import numpy as np
 
 from aecfx.chain import Chain, dumps, loads
 from aecfx.core.limits import MAX_CHANNELS, check_state_bytes
-from aecfx.core.plugin import Canceller, Plugin, walk
+from aecfx.core.plugin import Canceller, Plugin, own_setup, walk
 from aecfx.core.processor import Audio, Capture, CaptureProcessor, Setup
 from aecfx.core.validation import fits
 from aecfx.errors import AecfxError, LimitError
 from aecfx.host.registry.catalogue import check_class
-from aecfx.testing.bench import RATE_HZ, Bench, Failure, differ
+from aecfx.testing.bench import RATE_HZ, Bench, Failure, differ, usual_rate_hz
 
 # (rate in Hz, loudspeakers, microphones): the ends of each range, odd counts and odd hops.
 FORMATS = [
@@ -52,23 +52,35 @@ def preset_round_trip(plugin: Plugin) -> None:
 
 def rates_and_channels(plugin: Plugin) -> None:
     for rate_hz, speakers, mics in FORMATS:
-        cure = (
-            f"That was at {rate_hz} Hz with {speakers} loudspeaker(s) and {mics} microphone(s). "
-            "Size everything from `setup`; a hop may be odd."
-        )
+        if failure := _failure_in(plugin, rate_hz, speakers, mics):
+            advice = ""
+            if not _failure_in(plugin, usual_rate_hz(plugin), speakers, mics):
+                advice = (
+                    " If it is made for certain rates, declare them: `rates_hz = (16_000,)`. "
+                    "If not, size its arrays from `setup.hop`, which may be odd."
+                )
+            elif not all(_failure_in(plugin, rate_hz, count, count) for count in (1, 2)):
+                advice = " Size its arrays from `setup.speakers` and `setup.channels`."
+            raise Failure(f"{failure}{advice}", failure.place)
+
+
+def _failure_in(plugin: Plugin, rate_hz: int, speakers: int, mics: int) -> Failure | None:
+    occasion = f"That was at {rate_hz} Hz with {speakers} loudspeaker(s) and {mics} microphone(s)."
+    try:
         with suppress(LimitError):  # the user is told, as for any plugin
-            bench = Bench(plugin, rate_hz, speakers, mics, cure)
+            bench = Bench(plugin, rate_hz, speakers, mics, occasion)
             bench.run(*bench.call(FORMAT_HOPS * rate_hz // 100))
+    except Failure as failure:
+        return failure
+    return None
 
 
 def behind_a_canceller(plugin: Plugin) -> None:
     """Only there does a plugin see `echo` and `residual_power`."""
-    cure = (
-        "That was behind a canceller. Keep each field of the record in the shape that it came in."
-    )
     for speakers, mics in ((2, 1), (1, 3)):
         with suppress(LimitError):
-            bench = Bench(plugin, RATE_HZ, speakers, mics, cure, behind=[_KnownEcho()])
+            occasion = "That was behind a canceller."
+            bench = Bench(plugin, None, speakers, mics, occasion, behind=[_KnownEcho()])
             bench.run(*bench.call(CALL_FRAMES))
 
 
@@ -87,14 +99,15 @@ class _Subtraction(CaptureProcessor):
 
 
 def declared_memory(plugin: Plugin) -> None:
-    declared = plugin.state_bytes(LARGE_SETUP)
+    setup = own_setup(plugin, LARGE_SETUP)
+    declared = plugin.state_bytes(setup)
     Bench(plugin)  # so that imports and compilation are not counted
     was_tracing = tracemalloc.is_tracing()
     try:
         check_state_bytes(declared)
         tracemalloc.start()
         before = tracemalloc.get_traced_memory()[0]
-        processor = plugin.open(LARGE_SETUP)
+        processor = plugin.open(setup)
         held = tracemalloc.get_traced_memory()[0] - before
         del processor
     except LimitError:
@@ -104,7 +117,7 @@ def declared_memory(plugin: Plugin) -> None:
             tracemalloc.stop()
     if held > 2 * declared + UNDECLARED_BYTES:
         raise Failure(
-            f"It holds {held >> 20} MiB for {LARGE_SETUP}, and declares {declared >> 20} MiB. "
+            f"It holds {held >> 20} MiB for {setup}, and declares {declared >> 20} MiB. "
             "Return the size from `state_bytes`, so that too large a chain is refused in time."
         )
 
@@ -120,8 +133,7 @@ def finite_output(plugin: Plugin) -> None:
         "silence with a full-scale reference": (silence, square),
     }
     for what, (signal, reference) in extremes.items():
-        cure = f"That was on {what}, or just after. Add a floor to every divisor and logarithm."
-        bench = Bench(plugin, cure=cure)
+        bench = Bench(plugin, occasion=f"That was on {what}, or just after.")
         bench.run(
             np.tile(signal, (bench.channels, 1)).astype(np.float32),
             np.tile(reference, (bench.speakers, 1)).astype(np.float32),

@@ -3,8 +3,8 @@
 import numpy as np
 
 from aecfx.core.plugin import Plugin
-from aecfx.lab import convolve, metrics
-from aecfx.testing.bench import ECHO_DELAY_FRAMES, RATE_HZ, Bench, Failure, noise
+from aecfx.lab import convolve, metrics, speech
+from aecfx.testing.bench import ECHO_DELAY_FRAMES, Bench, Failure, noise
 
 PATH_TAPS = 64
 MOST_SECONDS = 20
@@ -22,7 +22,7 @@ def identifies_a_path(plugin: Plugin) -> None:
     shape = (bench.channels, bench.speakers, PATH_TAPS)
     paths = noise(shape[0] * shape[1], PATH_TAPS, seed=1).reshape(shape)
     paths = np.pad(paths, ((0, 0), (0, 0), (ECHO_DELAY_FRAMES, 0)))
-    reference = noise(bench.speakers, MOST_SECONDS * RATE_HZ)
+    reference = noise(bench.speakers, MOST_SECONDS * bench.rate_hz)
     mic = convolve(reference, paths) + ROOM_NOISE_GAIN * noise(
         bench.channels, reference.shape[1], 2
     )
@@ -50,8 +50,8 @@ def identifies_a_path(plugin: Plugin) -> None:
 
 
 def _keeps_the_near_end(bench: Bench) -> None:
-    """Muting would pass for cancelling, in a plugin that shows no paths."""
-    near = noise(bench.channels, RATE_HZ + bench.latency, seed=3)
+    """Muting would pass for cancelling, in a plugin that shows no paths. Noise it may remove."""
+    near = np.tile(speech(0, 2 + bench.latency / bench.rate_hz, bench.rate_hz), (bench.channels, 1))
     kept = bench.run(near, np.zeros_like(near))[:, bench.latency :]
     if metrics.level_change_db(near, kept) < -LEAST_ERLE_DB / 2:
         raise Failure(
@@ -62,9 +62,9 @@ def _keeps_the_near_end(bench: Bench) -> None:
 
 def lowers_coherence(plugin: Plugin) -> None:
     bench = Bench(plugin)
-    panned = PAN_GAINS * noise(1, COHERENCE_S * RATE_HZ + bench.latency)
+    panned = PAN_GAINS * noise(1, COHERENCE_S * bench.rate_hz + bench.latency)
     left, right = bench.run(panned, panned)[:, bench.latency :]
-    coherence = metrics.coherence(left, right, RATE_HZ, frame=COHERENCE_FRAME)[1].mean()
+    coherence = metrics.coherence(left, right, bench.rate_hz, frame=COHERENCE_FRAME)[1].mean()
     if not (left.any() and right.any()):
         raise Failure("It silences a loudspeaker. Return the far end on every channel.")
     if coherence > MOST_COHERENCE:

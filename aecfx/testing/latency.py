@@ -16,7 +16,7 @@ WANDER_FRAMES = 0.75  # allowed to the mean of a delay that is fractional or mod
 
 
 def true_latency(plugin: Plugin) -> None:
-    for rate_hz in RATES_HZ:
+    for rate_hz in type(plugin).rates_hz or RATES_HZ:
         response = _response(Bench(plugin, rate_hz))
         zero, floor = len(response) // 2, CLEAR * np.median(response)
         lobe = np.flatnonzero(response > max(MAIN_LOBE * response.max(), floor))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from aecfx import lab
-from aecfx.lab import imperfections
+from aecfx.lab.conversations import imperfections
 from aecfx.lab.metrics import erle_db, level_change_db
 
 RATE_HZ = 16_000

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pedalboard
 import pytest
@@ -150,3 +152,56 @@ def test_the_sound_of_a_filter_or_an_echo_is_not_taken_for_latency(effect):
 def test_a_plugin_that_cannot_open_fails_as_an_assertion():
     with pytest.raises(AssertionError, match="ZeroDivisionError"):
         check_plugin(opening(lambda setup: 1 / 0))
+
+
+def place_of(marker):
+    lines = Path(__file__).read_text().splitlines()
+    (number,) = (n for n, line in enumerate(lines, 1) if line.endswith(f"# {marker}"))
+    return f"{__file__}:{number}: "
+
+
+class Mistaken(aecfx.CaptureProcessor):
+    def __init__(self, mistake):
+        self._mistake = mistake
+
+    def process(self, capture):  # shape
+        signal = capture.signal
+        if self._mistake == "shape":
+            capture.signal = signal[0]
+        elif self._mistake == "library":
+            capture.signal = np.concatenate([signal, signal.T])  # library
+        elif self._mistake == "echo":
+            capture.signal = signal - capture.echo.mean()  # echo
+        else:
+            scale = 1 / np.abs(signal).max()  # nan
+            capture.signal = signal * scale
+
+
+ADVICE = {"shape": "the shape that it came in", "echo": "None without a", "nan": "Add a floor"}
+
+
+@pytest.mark.parametrize("mistake", [*ADVICE, "library"])
+def test_a_failure_gives_the_authors_line_and_only_the_advice_that_fits(mistake):
+    problem = outcome("finite output", opening(lambda _: Mistaken(mistake), aecfx.CapturePlugin))
+    assert problem.startswith(place_of(mistake))
+    assert {kind for kind, words in ADVICE.items() if words in problem} == {mistake} & set(ADVICE)
+
+
+class Wideband(aecfx.Effect):
+    name = "wideband"
+
+    def open(self, setup):
+        if setup.rate_hz != 16_000:
+            raise aecfx.ParameterError("It needs 16 kHz.")  # refusal
+        return Calling(Delay(setup.channels, 384), hop=128, latency=384)
+
+
+class Declared(Wideband):
+    rates_hz = (16_000,)
+
+
+def test_a_plugin_for_one_rate_is_told_to_declare_it_and_then_conforms():
+    problem = outcome("rates and channels", Wideband())
+    assert problem.startswith(place_of("refusal"))
+    assert "`rates_hz = (16_000,)`" in problem
+    check_plugin(Declared)

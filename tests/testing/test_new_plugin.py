@@ -2,11 +2,13 @@
 
 import json
 import os
+import runpy
 import subprocess
 import sys
 from importlib import import_module
 from pathlib import Path
 
+import onnx
 import pytest
 import soundfile
 from click.testing import CliRunner
@@ -16,7 +18,7 @@ import aecfx
 from aecfx import lab
 from aecfx.cli import cli
 
-KINDS = ["decorrelator", "canceller", "effect"]
+KINDS = ["decorrelator", "canceller", "effect", "model"]
 RATE_HZ = 16_000
 
 
@@ -55,10 +57,13 @@ def scene(tmp_path):
 def test_it_is_listed_and_works_in_presets_cancel_and_compare(kind, tmp_path):
     name = f"my-{kind}"
     listed = {row["name"]: row for row in json.loads(run("plugins", "--json").stdout)}
-    assert (listed[name]["kind"], listed[name]["owner"]) == (kind, f"aecfx-{name}")
+    assert (listed[name]["kind"], listed[name]["owner"]) == (
+        kind.replace("model", "capture stage"),
+        f"aecfx-{name}",
+    )
     assert f"aecfx-{name}" in run("presets").stdout
     algorithm = Path(import_module(f"aecfx_my_{kind}.plugin").__file__)
-    assert len(algorithm.read_text().splitlines()) < 40
+    assert len(algorithm.read_text().splitlines()) < (70 if kind == "model" else 40)
 
     mic, far, clean = (tmp_path / f"{part}.wav" for part in ("mic", "far", "clean"))
     run("cancel", mic, far, "-o", clean, "--preset", name)
@@ -75,7 +80,25 @@ def test_it_is_listed_and_works_in_presets_cancel_and_compare(kind, tmp_path):
 def test_their_own_tests_pass(folder):
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:hypothesispytest", *KINDS]
     result = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=600)
-    assert "9 passed" in result.stdout, result.stdout
+    assert "12 passed" in result.stdout, result.stdout
+
+
+@pytest.mark.usefixtures("installed")
+def test_the_packaged_model_is_the_one_that_its_test_builds(folder, tmp_path):
+    built = runpy.run_path(folder / "model/tests/test_my_model.py")["tiny_model"](tmp_path / "m")
+    assert onnx.load(built).graph == onnx.load(folder / "site/aecfx_my_model/model.onnx").graph
+
+
+@pytest.mark.usefixtures("installed", "scene")
+def test_a_preset_loads_a_model_that_it_names_only_with_the_opt_in(folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(folder / "site/aecfx_my_model")
+    aecfx.Chain(capture=[aecfx.create("my-model", model="model.onnx")]).save(tmp_path / "p.json")
+    monkeypatch.chdir(tmp_path)
+    command = "cancel", "mic.wav", "far.wav", "-o", "clean.wav", "--preset", "p.json"
+    assert "--allow-external" in run(*command, status=2).stderr
+    run(*command, "--allow-external")
+    broken = run(*command, "--allow-external", "--force", "--set=my-model.model=p.json", status=2)
+    assert "Name an ONNX file" in broken.stderr
 
 
 @pytest.mark.live

@@ -7,7 +7,7 @@ from typing import Any, Self
 from pydantic import model_validator
 
 from aecfx.core import limits
-from aecfx.core.plugin import CapturePlugin, Plugin, walk
+from aecfx.core.plugin import CapturePlugin, Plugin, state_bytes, walk
 from aecfx.core.processor import CaptureProcessor, Processor, Setup
 from aecfx.engine.containers.parallel import CaptureParallel, EffectParallel, Router
 from aecfx.engine.faults import Fault
@@ -48,7 +48,7 @@ class Container(Plugin):
         return parallel(self._branches(), self._router(setup), setup, faults)
 
     def state_bytes(self, setup: Setup) -> int:
-        return sum(plugin.state_bytes(setup) for branch in self._branches() for plugin in branch)
+        return sum(state_bytes(branch, setup) for branch in self._branches())
 
 
 def _depth(plugin: Plugin) -> int:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 from aecfx.core import limits
-from aecfx.core.plugin import Plugin
+from aecfx.core.plugin import Plugin, state_bytes
 from aecfx.core.processor import Audio, Setup
 from aecfx.engine.faults import Fault, raise_first
 from aecfx.engine.offline.block_reader import BlockReader, in_time
@@ -16,7 +16,7 @@ def rendered(
     """The playback side's output, not limited to full scale."""
     speakers = limits.checked_channels(speakers, "loudspeakers")
     setup = Setup(limits.checked_rate_hz(rate_hz), speakers, speakers)
-    limits.check_state_bytes(sum(plugin.state_bytes(setup) for plugin in plugins))
+    limits.check_state_bytes(state_bytes(plugins, setup))
     faults: list[Fault] = []
     side, reader = PlaybackSide(plugins, setup, setup.hop, faults), BlockReader(far, speakers)
 

@@ -111,10 +111,18 @@ class _Reader:
         kind = self._kind(entry["plugin"], (*place, "plugin"))
         place = (*place, "params")
         parameters = dict(self._expect(entry.get("params", {}), dict, place))
+        files = (*kind.external_files, *getattr(kind, "file_parameters", ()))
         for key, value in parameters.items():
+            if key in kind.external_files and value is not None and not self._allow_external:
+                raise self._source.error(
+                    (*place, key),
+                    f"{kind.name} would run native code or a model from a file that this preset "
+                    "names. If you trust both, pass --allow-external, or allow_external=True in "
+                    "Python.",
+                )
             if issubclass(kind, Container):
                 parameters[key] = self._with_plugins(value, (*place, key))
-            elif key in getattr(kind, "file_parameters", ()) and isinstance(value, str):
+            elif key in files and isinstance(value, str):
                 parameters[key] = self._folder / value
         with self._at(place):
             return kind(**parameters)
@@ -124,12 +132,6 @@ class _Reader:
         with self._at(place):
             kind = self._kinds.get(name) or installed().find(name).item
             check_side(kind, str(place[0]))
-        if getattr(kind, "runs_external_code", False) and not self._allow_external:
-            raise self._source.error(
-                place,
-                f"{kind.name} would run native code from a file that this preset names. If you "
-                "trust both, pass --allow-external, or allow_external=True in Python.",
-            )
         return kind
 
     def _with_plugins(self, value: Any, place: Place) -> Any:

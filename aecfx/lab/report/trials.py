@@ -6,6 +6,7 @@ import numpy as np
 
 from aecfx._util.wording import clock
 from aecfx.lab.comparison import Result, figure_keys, ranking_table
+from aecfx.lab.conversations.scenes import Conversation
 from aecfx.lab.report import markup, plots
 from aecfx.lab.report.columns import BANDS, Columns, band_powers
 from aecfx.lab.report.markup import Html
@@ -52,7 +53,7 @@ def _verdict(results: Sequence[Result], scene: Scene) -> str:
 
 def _remark(best: Result, scene: Scene) -> str:
     scores, parts = best.scores, []
-    if not scene.headset:
+    if "steady_erle_db" in scores and not scene.headset:
         parts.append(f"{scores['steady_erle_db']:z.0f} dB once settled")
         for _, label in scene.events:
             when = "in" if label == "double talk" else "after the"
@@ -121,7 +122,7 @@ def _spectrograms(named: Named, scene: Scene) -> Html:
 def _players(named: Named, scene: Scene) -> Html:
     first = named[0][1]
     clips = [(name, audio[:1]) for name, audio in _before_and_after(named)]
-    if scene.near is not None:
+    if first.recording.near.any():
         clips.append(("The near-end talker alone", first.recording.near[:1]))
     clips += [("Far end", scene.far), (f"Loudspeakers: {named[0][0]}", first.played)]
     event_s = scene.events[0].at_s if scene.events else 0.0
@@ -138,11 +139,13 @@ def _before_and_after(named: Named) -> list[tuple[str, Signal]]:
 
 
 def _conditions(scene: Scene) -> list[tuple[str, str]]:
-    values = [
+    values: list[tuple[str, object, str]] = [
         ("Length", scene.seconds, "{:g} s"),
         ("Sample rate", scene.rate_hz, "{} Hz"),
         ("Loudspeakers", scene.speakers, "{}"),
         ("Microphones", scene.mics, "{}"),
+    ]
+    linear_room = [
         ("Headset", scene.headset or None, "no echo"),
         ("Delay", scene.delay_ms, "{:g} ms"),
         ("Delay after the jump", scene.delay_jump and scene.delay_jump[1], "{:g} ms"),
@@ -152,6 +155,7 @@ def _conditions(scene: Scene) -> list[tuple[str, str]]:
         ("Noise over the echo", scene.noise_db, "{:g} dB"),
         ("Near end over the echo", None if scene.near is None else scene.near_db, "{:g} dB"),
         *((label.capitalize(), at_s, "at {:g} s") for at_s, label in scene.events),
-        ("Seed", scene.seed, "{}"),
     ]
+    values += [] if isinstance(scene, Conversation) else linear_room
+    values.append(("Seed", scene.seed, "{}"))
     return [(name, form.format(value)) for name, value, form in values if value is not None]

@@ -26,7 +26,9 @@ SIDES = {
     "decorrelator": (["my-plugin"], ["align", "kalman", "suppressor"]),
     "canceller": ([], ["align", "my-plugin", "suppressor"]),
     "effect": ([], ["align", "kalman", "suppressor", "my-plugin"]),
+    "model": ([], ["align", "kalman", "my-plugin"]),
 }
+MODEL = "src/aecfx_my_plugin/model.onnx"  # as `tiny_model` in the package's test builds it
 
 
 def write_package(name: str, kind: str, folder: Path) -> Path:
@@ -45,6 +47,8 @@ def write_package(name: str, kind: str, folder: Path) -> Path:
                 target = Path(staged, _named(path, name))
                 target.parent.mkdir(parents=True, exist_ok=True)
                 target.write_text(_named(text, name), encoding="utf-8")
+            if kind == "model":
+                shutil.copyfile(TEMPLATES / "package/model.onnx", Path(staged, _named(MODEL, name)))
             folder.mkdir(exist_ok=True)
             for item in list(Path(staged).iterdir()):
                 shutil.move(item, folder)
@@ -74,6 +78,9 @@ def _files(kind: str) -> dict[str, str]:
     files["tests/test_my_plugin.py"] += (TEMPLATES / f"package/test_{kind}.py.in").read_text(
         "utf-8"
     )
+    if kind == "model":
+        needs = files["pyproject.toml"].replace('"numpy"', '"numpy", "onnxruntime"')
+        files["pyproject.toml"] = needs.replace('"pytest"', '"onnx", "pytest"')
     playback, capture = (json.dumps([{"plugin": name} for name in side]) for side in SIDES[kind])
     files[PRESET] = (
         f'{{\n  "version": 1,\n  "description": "A call with the {kind} my-plugin",\n'

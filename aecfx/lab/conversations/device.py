@@ -4,12 +4,13 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d, zoom
 from scipy.signal import lfilter
 
-from aecfx.lab import imperfections as faults
+from aecfx.lab.conversations import imperfections as faults
+from aecfx.lab.conversations.acoustics import colour, room_response, through, unit
+from aecfx.lab.conversations.dice import RATE_HZ, Dice
 from aecfx.lab.signals import Signal, rms
-from training.acoustics import colour, room_response, through, unit
-from training.dice import RATE_HZ, Dice
 
 PAUSE_LEVEL = 0.002  # of the RMS: no gap within a sentence is as quiet
+LATE_STARTS = 64  # a fixed number of draws, so that the rest of a call does not depend on its sound
 
 
 def loudspeakers(dice: Dice, played: Signal) -> Signal:
@@ -55,7 +56,8 @@ def started_late(dice: Dice, played: Signal) -> Signal:
     """Each sentence by a time of its own, as from a player that stops between them."""
     is_quiet = faults.envelope(played, 0.02, RATE_HZ) < PAUSE_LEVEL
     sentence = np.cumsum(np.diff(is_quiet.astype(int), prepend=0) > 0)
-    late_frames = dice.random.integers(dice.frames(0.02, 0.12), size=sentence[-1] + 1)[sentence]
+    late_frames = dice.random.integers(dice.frames(0.02, 0.12), size=LATE_STARTS)
+    late_frames = late_frames.take(sentence, mode="wrap")
     return np.stack([faults.warped(channel, late_frames) for channel in played])
 
 

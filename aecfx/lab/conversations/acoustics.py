@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.signal import lfilter, oaconvolve
 
+from aecfx.lab.conversations.dice import RATE_HZ, Dice
 from aecfx.lab.signals import Signal, rms
-from training.dice import RATE_HZ, Dice
 
 COLOUR_TAPS = 256
 LONGEST_RESPONSE_S = 1.2

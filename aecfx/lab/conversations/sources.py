@@ -1,21 +1,30 @@
 """What is said and played: turns of speech, music, tones, knocks and noise."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import soxr
 from scipy.signal import lfilter
 
-from aecfx.lab.imperfections import envelope, filtered
+from aecfx.lab.conversations.acoustics import colour, through, unit
+from aecfx.lab.conversations.dice import RATE_HZ, Dice
+from aecfx.lab.conversations.imperfections import envelope, filtered
 from aecfx.lab.signals import Signal
-from training.acoustics import colour, through, unit
-from training.corpus import Corpus
-from training.dice import RATE_HZ, Dice
 
 Turn = Callable[[int], Signal]  # gives a sound of so many frames
 FADE_IN_FRAMES, FADE_OUT_FRAMES = 160, 600
 LONGEST_TALKER_FRAMES = 14 * RATE_HZ
 TRIES = 6  # to find a piece that is mostly speech
+
+
+class Corpus(NamedTuple):
+    """Recordings are 1-D, at `RATE_HZ`, with an RMS of 1."""
+
+    speech: list[list[Signal]]  # by collection
+    speech_shares: list[float]
+    noise: list[Signal]
+    music: list[Signal]
 
 
 def excerpt(dice: Dice, recording: Signal, frames: int) -> Signal:

@@ -1,0 +1,1 @@
+"""Random conversations on imperfect devices. They train the suppressor, and rank chains."""

@@ -1,0 +1,213 @@
+"""One random call: who talks and what plays, and on which device."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from aecfx.lab.conversations import device, sources
+from aecfx.lab.conversations.acoustics import colour, room_response, through, unit
+from aecfx.lab.conversations.dice import RATE_HZ, Dice
+from aecfx.lab.conversations.imperfections import envelope
+from aecfx.lab.conversations.sources import Corpus
+from aecfx.lab.signals import Signal, rms
+
+LEAD_FRAMES = RATE_HZ  # made and cut off, so that a call can open on an echo
+# The kinds of far end, and how often each is drawn.
+TALKING = {"speech": 42, "handover": 16, "agent": 18}
+ALL_SOUNDS = {**TALKING, "music": 8, "tones": 8, "noise": 2, "mixed": 6}
+SPEAKING_LEVEL = 0.08  # of the talker's RMS: a fainter stretch is a pause
+
+
+class FarEnd(NamedTuple):
+    kind: str
+    audio: Signal  # (speakers, frames), with the lead, and an RMS of about 1
+
+
+class Call(NamedTuple):
+    """Each signal is 1-D, without the lead. The parts add up to `mic`, unless that clips."""
+
+    mic: Signal
+    echo: Signal
+    speech: Signal
+    other: Signal  # near-end sound that is wanted, but is no voice
+    noise: Signal
+    is_speaking: np.ndarray  # for each frame
+
+
+def draw_far_end(dice: Dice, corpus: Corpus, seconds: float, kinds: Mapping[str, int]) -> FarEnd:
+    kind = dice.one_of(list(kinds), list(kinds.values()))
+    return FarEnd(kind, _far_end(dice, corpus, kind, round(seconds * RATE_HZ) + LEAD_FRAMES))
+
+
+def draw_call(dice: Dice, corpus: Corpus, far_end: FarEnd, longest_delay_s: float) -> Call:
+    """The same dice give the same device, room and talker, whatever the far end's audio."""
+    played, frames = far_end.audio, far_end.audio.shape[1]
+    t60_s = dice.between(0.7, 1.4) if dice.chance(0.12) else dice.log_between(0.12, 0.7)
+    if far_end.kind == "agent":
+        played = device.started_late(dice, played)
+    echo = _echo(dice, played, t60_s, longest_delay_s)
+    speech_gain = dice.gain(-10, 8) if dice.chance(0.6) else dice.gain(-24, 22)
+    dry = _near_speech(dice, corpus, frames)
+    speech = speech_gain * _placed(dice, dry, t60_s)
+    other = speech_gain * _placed(dice, _other_sound(dice, corpus, frames), t60_s)
+    noise = _noise(dice, corpus, frames, min(speech_gain, 2.0))
+    parts = device.microphone(dice, np.stack([echo, speech, other, noise]))[:, LEAD_FRAMES:]
+    parts *= dice.gain(-42, -18) / (rms(parts.sum(axis=0)) or 1.0)
+    mic = _converter(dice, parts)
+    is_speaking = envelope(dry, 0.03, RATE_HZ) * rms(dry) > SPEAKING_LEVEL * _spoken_rms(dry)
+    return Call(mic, parts[0], parts[1], parts[2], parts[3], is_speaking[LEAD_FRAMES:])
+
+
+def _far_end(dice: Dice, corpus: Corpus, kind: str, frames: int) -> Signal:
+    tracks = _far_tracks(dice, corpus, kind, frames)
+    speakers = dice.one_of(
+        [1, 2, 5], {"handover": [10, 80, 10], "agent": [90, 10, 0]}.get(kind, [52, 46, 2])
+    )
+    far = np.zeros((speakers, frames), np.float32)
+    in_a_room = dice.chance(0.45 if kind == "handover" else 0.25)
+    for track in tracks:
+        track = through(track, colour(dice, dice.between(0, 4)))
+        for channel in far:
+            seat = (
+                room_response(dice, dice.between(0.15, 0.5), dice.between(-3, 15))
+                if in_a_room
+                else np.ones(1)
+            )
+            channel += dice.between(0.2, 1) * through(track, seat / np.linalg.norm(seat))
+    far[np.abs(far) < 1e-5 * np.abs(far).max()] = 0  # the rounding of a fast convolution
+    far = unit(far)
+    if kind == "agent":
+        return far
+    if dice.chance(0.55):
+        far += dice.gain(-65, -22) * np.stack([sources.steady_noise(dice, frames) for _ in far])
+    if dice.chance(0.08):
+        far += dice.gain(-30, -5) * sources.recorded_noise(dice, corpus, frames)
+    return far
+
+
+def _far_tracks(dice: Dice, corpus: Corpus, kind: str, frames: int) -> Signal:
+    """One for each source. An agent says sentences; at a handover a new talker takes over."""
+    start = dice.one_of(
+        [dice.frames(-1, 1), LEAD_FRAMES, dice.frames(1, 2.5), dice.frames(1, 7)], [3, 1, 3, 3]
+    )
+    talkers = [sources.talker(dice, corpus) for _ in range(3)]
+    turn_s: tuple[float, float]
+    pause_s: tuple[float, float]
+    if kind == "handover":
+        start, turn_s, pause_s = min(start, 2 * LEAD_FRAMES), (2.5, 9), (0, dice.one_of([0, 0.6]))
+        return sources.take_turns(
+            dice, frames, start, talkers, _span(dice, turn_s), _span(dice, pause_s), in_order=True
+        )
+    talkers = talkers[: 1 if kind == "agent" else dice.one_of([1, 2, 3])]
+    sounds = {
+        "music": [sources.music(dice, corpus)],
+        "tones": [sources.tones(dice)],
+        "noise": [lambda n: sources.recorded_noise(dice, corpus, n)],
+        "mixed": [*talkers, sources.tones(dice), sources.music(dice, corpus)],
+    }.get(kind, talkers)
+    if kind == "agent":
+        turn_s, pause_s = (1.2, 5), (0.3, 3.5)
+    elif dice.chance(0.7 if kind == "music" else 0.15):
+        turn_s, pause_s = (3, 16), (0, 0)
+    elif dice.chance(0.5 if kind == "tones" else 0.15):
+        turn_s, pause_s = (0.25, 2), (1.5, 7)
+    else:
+        turn_s, pause_s = (1, 8), (0, 2)
+    return sources.take_turns(
+        dice, frames, start, sounds, _span(dice, turn_s), _span(dice, pause_s)
+    )
+
+
+def _span(dice: Dice, seconds: tuple[float, float]) -> Callable[[], int]:
+    return lambda: dice.frames(*seconds)
+
+
+def _echo(dice: Dice, reference: Signal, t60_s: float, longest_delay_s: float) -> Signal:
+    frames = reference.shape[1]
+    if dice.chance(0.11):  # a headset
+        return np.zeros(frames, np.float32)
+    sound = device.loudspeakers(dice, reference)
+    if dice.chance(0.1):  # the loudspeaker is switched on, or off
+        is_on = np.arange(frames) > dice.between(0.25, 0.85) * frames
+        sound = sound * (is_on if dice.chance(0.75) else ~is_on)
+    echo = device.echo_of(dice, sound, t60_s, longest_delay_s)
+    return echo / _spoken_rms(echo)
+
+
+def _near_speech(dice: Dice, corpus: Corpus, frames: int) -> Signal:
+    if dice.chance(0.1):
+        return np.zeros(frames, np.float32)
+    talkers = [sources.talker(dice, corpus) for _ in range(dice.one_of([1, 2], [85, 15]))]
+    is_chatty = dice.chance(0.3)
+    return sources.take_turns(
+        dice,
+        frames,
+        dice.one_of(
+            [dice.frames(0, 1), dice.frames(1, 3), dice.frames(2, 6), dice.frames(4, 12)],
+            [1, 5, 5, 3],
+        ),
+        talkers,
+        lambda: (
+            dice.frames(0.2, 0.8) if dice.chance(0.35) else dice.frames(1, 9 if is_chatty else 4)
+        ),
+        lambda: dice.frames(0.2, 1.5) if is_chatty else dice.frames(1, 6),
+    ).sum(axis=0)
+
+
+def _other_sound(dice: Dice, corpus: Corpus, frames: int) -> Signal:
+    """It is kept like a talker, but is none."""
+    if not dice.chance(0.2):
+        return np.zeros(frames, np.float32)
+    sound, longest_s = dice.one_of(
+        [(sources.music(dice, corpus), 12), (sources.tones(dice), 2), (sources.knocks(dice), 2)],
+        [4, 1, 4],
+    )
+    return sources.take_turns(
+        dice,
+        frames,
+        dice.frames(1, 8),
+        [sound],
+        lambda: dice.frames(0.2, longest_s),
+        lambda: dice.frames(1, 8),
+    )[0]
+
+
+def _placed(dice: Dice, dry: Signal, t60_s: float) -> Signal:
+    """In the room, with an RMS of 1 while it sounds."""
+    if not dry.any():
+        return dry
+    response = room_response(dice, t60_s * dice.between(0.4, 1), dice.between(-5, 20))
+    wet = through(dry, through(response, colour(dice, dice.between(0, 5))))
+    return wet / _spoken_rms(wet)
+
+
+def _noise(dice: Dice, corpus: Corpus, frames: int, wanted_gain: float) -> Signal:
+    gain = (
+        wanted_gain * dice.gain(-45, -12)
+        if dice.chance(0.5)
+        else min(dice.gain(-60, -32), wanted_gain / 5)
+    )
+    noise = gain * sources.steady_noise(dice, frames)
+    if dice.chance(0.3):
+        noise += wanted_gain * dice.gain(-35, -6) * sources.recorded_noise(dice, corpus, frames)
+    elif dice.chance(0.05):
+        noise += wanted_gain * dice.gain(-30, -12) * sources.babble(dice, corpus, frames)
+    return noise
+
+
+def _converter(dice: Dice, parts: Signal) -> Signal:
+    """The sum of the parts. If it clips, the parts are scaled to full scale with it."""
+    if dice.fault(0.09):
+        parts *= dice.gain(-16, -1) / (rms(parts.sum(axis=0)) or 1.0)
+    elif (peak := np.abs(parts.sum(axis=0)).max()) > 1:
+        parts /= peak
+    mic, gain = parts.sum(axis=0).clip(-1, 1), dice.gain(-25, 0) if dice.chance(0.3) else 1.0
+    parts *= gain  # a later volume control, which hides that it clipped
+    return gain * mic
+
+
+def _spoken_rms(audio: Signal) -> float:
+    """Pauses left out; 1 for silence."""
+    powers = np.square(audio[: len(audio) // 1600 * 1600]).reshape(-1, 1600).mean(axis=1)
+    return float(np.sqrt(powers[powers >= 0.01 * powers.mean()].mean())) or 1.0
