@@ -7,13 +7,13 @@ import argparse
 from pathlib import Path
 
 from aecfx import AecfxError
-from benchmarks.papers import benesty, decorrelators, shimauchi, speed, valero, wung
+from benchmarks.papers import benesty, decorrelators, music, shimauchi, speed, valero, wung
 from benchmarks.papers.material import Material
 from benchmarks.papers.report import Pages
 
 PARTS = {
     part.__name__.rpartition(".")[2]: part.run
-    for part in (valero, wung, shimauchi, benesty, speed, decorrelators)
+    for part in (valero, wung, shimauchi, benesty, speed, decorrelators, music)
 }
 
 
@@ -23,8 +23,8 @@ def main() -> None:
     parser.add_argument(
         "--data",
         type=Path,
-        help="a folder with speech/ (one talker a file) and rooms/ (channel 2s + m leads from "
-        "position s to microphone m); without it, the bundled voices and synthetic rooms",
+        help="a folder with speech/ (one talker a file), music/ and rooms/ (channel 2s + m leads "
+        "from position s to microphone m); without it, the bundled voices and synthetic rooms",
     )
     parser.add_argument("--docs", type=Path, help="write a copy of the pages here instead")
     args = parser.parse_args()

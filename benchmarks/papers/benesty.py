@@ -1,4 +1,4 @@
-"""Benesty, Morgan, Hall and Sondhi, sections 3.3 and 4."""
+"""Benesty, Morgan, Hall and Sondhi, sections 3 and 4."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy.signal import fftconvolve, lfilter
 
 import aecfx
-from aecfx import Audio, Chain, lab
+from aecfx import Chain, lab
 from aecfx.dsp.fir import lowpass
 from aecfx.lab import metrics
 from aecfx_plugins import Comb, FastRls, HalfWave, MixedBand
@@ -14,70 +14,105 @@ from benchmarks.papers.material import RATE_HZ, Material
 from benchmarks.papers.report import Claim, Pages, listed
 
 CROSSOVER_HZ, ROOM_TAPS, SECONDS = 900, 4096, 8
+COMB = Comb(crossover_hz=CROSSOVER_HZ)
 TRANSFORMATIONS = aecfx.BandSplit(
-    crossover_hz=CROSSOVER_HZ, filters="both", low=[HalfWave(alpha=1)], high=[Comb()]
+    crossover_hz=CROSSOVER_HZ, filters="both", low=[HalfWave(alpha=1)], high=[COMB]
 )
 CANCELLER = MixedBand(low_tail_ms=128, high_tail_ms=550 / 16, guard=False)
 MINUTES, TALK_S, PAUSE_S = 10, 12, 3
+LOW = lowpass(CROSSOVER_HZ, 200, RATE_HZ)[None]
+HIGH = np.eye(1, LOW.size, LOW.size // 2) - LOW
+COMBED = fftconvolve(HIGH, COMB.responses(RATE_HZ), axes=1)  # (3) counts each channel's own comb
 
 
 def run(material: Material, pages: Pages) -> None:
+    scenes = [_scene(material, room) for room in range(material.rooms)]
     with pages.plot(
         "benesty",
         ("The combs (figure 3)", "Hz", "gain, dB"),
         ("Without (dotted) and with (figures 4d, 5d)", "s", "misalignment, dB"),
         ("Fast RLS, speech with pauses", "minutes", "ERLE, dB"),
+        *((f"{band} (figures 4, 5)", "s", "MSE, dB") for band in ("High", "Low", "Both bands")),
     ) as axes:
-        claims = [_combs(axes[0]), *_bands(material, axes[1])]
+        claims = [*_combs(axes[0]), *_bands(scenes, axes[1]), _errors(scenes[0], axes[3:])]
         claims += [_against_plain_rls(), _endurance(material, axes[2]), _cost(material)]
     pages.claims("benesty", claims)
 
 
-def _combs(axes: Any) -> Claim:
-    hz, responses = np.fft.rfftfreq(4096, 1 / RATE_HZ), np.fft.rfft(Comb().responses(RATE_HZ), 4096)
+def _scene(material: Material, room: int) -> lab.Scene:
+    far = lab.spaced([material.talker(room, SECONDS)], material.room(room + 1)[..., :ROOM_TAPS])
+    return lab.Scene(far, material.room(room)[:1, :, :ROOM_TAPS])
+
+
+def _combs(axes: Any) -> list[Claim]:
+    responses = np.fft.rfft(COMB.responses(RATE_HZ), RATE_HZ)  # 1 Hz a bin
     for name, response in zip(("C1", "C2"), responses, strict=True):
-        axes.plot(hz, 20 * np.log10(np.abs(response).clip(3e-3)), label=name, linewidth=1)
-    ripple_db = np.abs(20 * np.log10(np.abs(responses.sum(axis=0))))[hz > 1100].max()
-    return "The two combs add up to within ±3 dB", f"±{ripple_db:.2f} dB", ripple_db < 3
+        axes.plot(20 * np.log10(np.abs(response).clip(1e-3)), label=name, linewidth=1)
+    ripple_db = np.abs(20 * np.log10(np.abs(responses.sum(axis=0))))[1100:].max()
+    short_db, long_db = (_rejection_db(COMB.replace(taps=taps)) for taps in (256, 4096))
+    return [
+        ("The two combs add up to within ±3 dB", f"±{ripple_db:.2f} dB", ripple_db < 3),
+        (
+            "Each rejects the other's lobes by 50 dB, before it is cut from 4,096 taps to 256",
+            f"{long_db:.0f} dB before and {short_db:.0f} dB after, in the lobes' middle halves",
+            long_db >= 50,
+        ),
+    ]
 
 
-def _bands(material: Material, axes: Any) -> list[Claim]:
-    far = lab.spaced([material.talker(0, SECONDS)], material.room(1)[..., :ROOM_TAPS])
-    scene = lab.Scene(far, material.room(0)[:1, :, :ROOM_TAPS])
-    low = lowpass(CROSSOVER_HZ, 200, RATE_HZ)[None]
-    # (2) counts the low band; (3) the high band, within each channel's own comb.
-    high_pass = np.eye(1, low.size, low.size // 2) - low
-    high = fftconvolve(high_pass, Comb().responses(RATE_HZ), axes=1)
+def _rejection_db(comb: Comb) -> float:
+    hz = np.arange(1000, 6000)
+    lobes, places = np.divmod(12 * np.log2(hz / comb.crossover_hz), 1)
+    gains = np.abs(np.fft.rfft(comb.responses(RATE_HZ), RATE_HZ))[1 - lobes.astype(int) % 2, hz]
+    return -10 * np.log10(np.mean(gains[np.abs(places - 0.5) < 0.25] ** 2))
+
+
+def _bands(scenes: list[lab.Scene], axes: Any) -> list[Claim]:
     cases = (
-        ("low band", low, 2048, CANCELLER),
-        ("high band", high, 550, CANCELLER),
-        ("high band with 2,048 taps", high, 2048, CANCELLER.replace(high_tail_ms=128)),
+        ("low band", LOW, CANCELLER),
+        ("low band, by projection of order 8", LOW, CANCELLER.replace(low_order=8)),
+        ("high band", COMBED, CANCELLER),
+        ("high band with 2,048 taps", COMBED, CANCELLER.replace(high_tail_ms=128)),
     )
     claims = []
-    for index, (band, weight, taps, canceller) in enumerate(cases):
+    for index, (band, weight, canceller) in enumerate(cases):
         ends = []
         for playback, style, label in (([], ":", None), ([TRANSFORMATIONS], "-", band)):
-            estimates = _estimates(Chain(playback, [canceller]), scene)
-            curve = [_band_misalignment_db(scene, paths, weight) for paths in estimates.values()]
-            axes.plot(list(estimates), curve, style, color=f"C{index}", label=label)
-            ends.append(curve[-1])
-        best_db = _band_misalignment_db(scene, scene.true_paths()[..., :taps], weight)
-        said = f"The transformations greatly lower the misalignment: {band} (checked to 3 dB)"
-        found = f"without and with: {listed(ends)} dB; the filter's length allows {best_db:.1f} dB"
-        claims.append((said, found, ends[1] < ends[0] - 3))
+            chain = Chain(playback, [canceller])
+            curves = [_band_curve(chain, scene, weight) for scene in scenes]
+            times_s = np.linspace(0, SECONDS, len(curves[0]))
+            axes.plot(times_s, np.mean(curves, axis=0), style, color=f"C{index}", label=label)
+            ends.append([curve[-1] for curve in curves])
+        gains_db = np.subtract(*ends)
+        said = f"The transformations lower the misalignment by 3 dB or more: {band}"
+        claims.append((said, f"by {listed(gains_db)} dB in the three rooms", gains_db.min() > 3))
     return claims
 
 
-def _estimates(chain: Chain, scene: lab.Scene) -> dict[float, Any]:
-    found: dict[float, Any] = {}
-    lab.simulate(chain, scene, probe=lambda at_s, stream: found.update({at_s: stream.echo_paths()}))
-    return found
+def _errors(scene: lab.Scene, panels: Any) -> Claim:
+    removed_db = []
+    for playback, name in (([], "without"), ([TRANSFORMATIONS], "with")):
+        trial = lab.simulate(Chain(playback, [CANCELLER]), scene)
+        for axes, taps in zip(panels, (HIGH, LOW, np.ones((1, 1))), strict=True):
+            echo, error = (fftconvolve(x, taps, "same") for x in (trial.recording.mic, trial.clean))
+            colour = "C1" if playback else "C0"
+            for signal, style, label in ((echo, "--", "echo"), (error, "-", "error")):
+                levels_db = 10 * np.log10(np.mean(signal.reshape(4 * SECONDS, -1) ** 2, axis=1))
+                times_s = np.arange(len(levels_db)) / 4
+                axes.plot(times_s, levels_db, style, color=colour, label=f"{label}, {name}")
+        removed_db.append(trial.erle_db(SECONDS / 2))
+    found = f"{listed(removed_db)} dB under the echo"
+    return "The error falls both without and with them", found, min(removed_db) > 10
 
 
-def _band_misalignment_db(scene: lab.Scene, paths: Audio, taps: Any) -> float:
-    return metrics.misalignment_db(
-        scene.true_paths(), paths, lambda h: fftconvolve(h[0], taps, axes=1)
-    )
+def _band_curve(chain: Chain, scene: lab.Scene, taps: Any) -> list[float]:
+    """The misalignment within a band, every 100 ms."""
+    estimates: list[Any] = []
+    lab.simulate(chain, scene, probe=lambda _, stream: estimates.append(stream.echo_paths()))
+    return [
+        metrics.misalignment_db(scene.true_paths(), h, lambda x: fftconvolve(x[0], taps, axes=1))
+        for h in estimates
+    ]
 
 
 def _against_plain_rls(taps: int = 32, forgetting: float = 0.999) -> Claim:

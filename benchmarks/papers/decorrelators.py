@@ -24,7 +24,8 @@ PAPERS = (
 CANDIDATES: dict[str, list[Plugin]] = {
     "none": [],
     "`alternating-comb`": [AlternatingComb()],
-    "the same, depth 0.145 throughout": [AlternatingComb(depth=0.145)],
+    "the same, `back_off=false`": [AlternatingComb(back_off=False)],
+    "the same, `depth=0.145`": [AlternatingComb(depth=0.145)],
     **{f"`{name}`": [aecfx.create(name)] for name in PAPERS},
     "resampling, ΔR 0.004 throughout": [SubbandResampling(delta_r=0.004)],
     "playback of `benesty`": list(aecfx.load("benesty").playback),

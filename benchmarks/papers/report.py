@@ -40,10 +40,11 @@ class Pages:
 
     @contextmanager
     def plot(self, name: str, *panels: tuple[str, str, str]) -> Iterator[Any]:
-        """Yield a row of axes, one for each (title, x label, y label)."""
-        figure = require("matplotlib.figure", "Plotting").Figure((4 * len(panels), 3.1), dpi=80)
+        """Yield axes, one for each (title, x label, y label), in rows of three."""
+        rows = -(-len(panels) // 3)
+        figure = require("matplotlib.figure", "Plotting").Figure((12, 3.1 * rows), dpi=80)
         figure.set_layout_engine("constrained")
-        row = figure.subplots(1, len(panels), squeeze=False)[0]
+        row = [figure.add_subplot(rows, 3, place) for place in range(1, len(panels) + 1)]
         yield row
         for axes, (title, xlabel, ylabel) in zip(row, panels, strict=True):
             axes.set(title=title, xlabel=xlabel, ylabel=ylabel)

@@ -1,5 +1,6 @@
 """Shimauchi and Makino, sections 3 and 5."""
 
+from dataclasses import replace
 from statistics import fmean
 from typing import Any
 
@@ -7,13 +8,17 @@ import numpy as np
 
 from aecfx import Audio, Chain, lab
 from aecfx.lab import metrics
+from aecfx.lab.conversations.dice import Dice
+from aecfx.lab.conversations.imperfections import warped
+from aecfx.lab.signals import Signal, amplitude, rms
 from aecfx_plugins import AmplitudeModulation, Nlms, Projection
 from benchmarks.papers.material import Material
 from benchmarks.papers.report import Claim, Pages, listed
 
 RATE_HZ, TAPS, T60_S = 8000, 500, 0.15
 NLMS = Nlms(tail_ms=1000 * TAPS / RATE_HZ, guard=False)
-ORDERS = (1, 2, 4, 8)
+ORDERS, PAPERS_ORDERS = (1, 2, 4, 8, 16, 32), 4  # the paper stops at 8
+SWAY_FRAMES, SWAY_S, MIC_NOISE_DB = 0.05, 2.0, -40  # 2 mm of path, as a seated talker moves
 TURNS, TURN_S, BURST_S = 6, 3, 0.5
 SEATS_M = [(1.2, 2.9, 1.2), (3.9, 3.1, 1.3)]  # of loudspeakers here, of talkers at the far end
 MICS_M = [(2.3, 1.4, 1.1), (2.8, 1.4, 1.1)]
@@ -33,7 +38,7 @@ def run(material: Material, pages: Pages) -> None:
         ("Two talkers in turn (figure 9)", "s", "misalignment, dB"),
         ("Two talkers in turn (figure 8)", "s", "ERLE, dB"),
     ) as axes:
-        claims = [_wrong_solution(room), _modulation(fixed, axes[0])]
+        claims = [_wrong_solution(room), *_varying_correlation(material, fixed, axes[0])]
         claims += _orders(alternating, axes[1], axes[2])
     pages.claims("shimauchi", claims)
 
@@ -53,19 +58,37 @@ def _wrong_solution(room: Audio) -> Claim:
     )
 
 
-def _modulation(scene: lab.Scene, axes: Any) -> Claim:
-    plain, modulated = (
-        lab.simulate(Chain(playback, [NLMS]), scene) for playback in ([], [AmplitudeModulation()])
-    )
-    axes.plot(plain.times_s, plain.misalignment_db, label="fixed correlation")
-    axes.plot(plain.times_s, modulated.misalignment_db, label="5% modulation")
-    erles = plain.erle_db(TURN_S), modulated.erle_db(TURN_S)
-    ends = plain.misalignment_db[-1], modulated.misalignment_db[-1]
-    return (
-        "NLMS passes 20 dB of ERLE, yet its misalignment levels off; 5% modulation helps a little",
-        f"without and with: ERLE {listed(erles)} dB, misalignment {listed(ends)} dB",
-        min(erles) > 20 and ends[1] < ends[0],
-    )
+def _varying_correlation(material: Material, scene: lab.Scene, axes: Any) -> list[Claim]:
+    plain = lab.simulate(Chain([], [NLMS]), scene)
+    trials = {
+        "5% modulation": lab.simulate(Chain([AmplitudeModulation()], [NLMS]), scene),
+        "a simulated recording": lab.simulate(
+            plain.chain, replace(scene, far=_recorded(scene.far))
+        ),
+    }
+    for music in material.music(scene.seconds, RATE_HZ)[:1]:
+        trials["recorded stereo music"] = lab.simulate(plain.chain, replace(scene, far=music))
+    claims = []
+    for name, trial in {"a fixed correlation": plain, **trials}.items():
+        axes.plot(trial.times_s, trial.misalignment_db, label=name)
+        erle_db, end_db = trial.erle_db(TURN_S), trial.misalignment_db[-1]
+        found = f"ERLE {erle_db:.1f} dB, misalignment {end_db:.1f} dB"
+        if trial is plain:
+            said, agrees = (
+                "NLMS passes 20 dB of ERLE, yet its misalignment levels off",
+                end_db > -10,
+            )
+        else:
+            said, agrees = f"With {name} it gets further", end_db < plain.misalignment_db[-1]
+        claims.append((said, found, agrees and erle_db > 20))
+    return claims
+
+
+def _recorded(far: Signal) -> Signal:
+    """What a recording has and a convolution lacks: a talker who sways, and microphone noise."""
+    dice, frames = Dice(0), far.shape[1]
+    swayed = np.stack([warped(x, SWAY_FRAMES * dice.wander(frames, SWAY_S / 2)) for x in far])
+    return swayed + rms(far) * amplitude(MIC_NOISE_DB) * dice.noise(*far.shape)
 
 
 def _orders(scene: lab.Scene, misalignment_axes: Any, erle_axes: Any) -> list[Claim]:
@@ -76,14 +99,21 @@ def _orders(scene: lab.Scene, misalignment_axes: Any, erle_axes: Any) -> list[Cl
         erle_axes.plot(*trial.erle_curve(), label=f"order {order}", linewidth=1)
     apart_db = metrics.level_change_db(nlms.clean, nlms.clean - trials[0].clean)
     ends = [trial.misalignment_db[-1] for trial in trials]
+    gains_db = -np.diff(ends)
     changes_s = range(TURN_S, TURNS * TURN_S, TURN_S)
     bursts = [fmean(trial.erle_db(at, at + BURST_S) for at in changes_s) for trial in trials]
+    bursts = bursts[:PAPERS_ORDERS]
     return [
         ("Order 1 is NLMS", f"their outputs differ by {apart_db:.0f} dB", apart_db < -60),
         (
             "Misalignment falls faster for orders 1, 2, 4, 8",
-            f"after {scene.seconds:g} s: {listed(ends)} dB",
-            ends == sorted(ends, reverse=True),
+            f"{listed(ends[:PAPERS_ORDERS])} dB after {scene.seconds:g} s",
+            (gains_db[: PAPERS_ORDERS - 1] > 0).all(),
+        ),
+        (
+            "The gain levels off once the order is adequate (4.4)",
+            f"each doubling up to order 32 gains {listed(gains_db)} dB",
+            gains_db[-1] < gains_db.max() / 2,
         ),
         (
             "The burst of echo at a talker change shrinks with the order",

@@ -11,9 +11,11 @@ from classical import room
 
 import aecfx
 from aecfx import Chain, lab
+from aecfx.chain import override
 from aecfx.dsp.fir import lowpass
 from aecfx.lab import metrics
 from aecfx_plugins import BlockNlms, Comb, MixedBand, Nlms, PhaseModulation, Projection
+from benchmarks.papers import music
 
 RATE = 16_000
 guard_or_not = pytest.mark.parametrize("guard", [False, True])
@@ -61,11 +63,13 @@ def test_shimauchi_a_higher_order_finds_the_paths_sooner_and_shrinks_the_burst(g
     assert (np.diff(erles) > 0).all()
 
 
-def test_benesty_the_transformations_lower_both_bands_misalignment():
+@pytest.mark.parametrize("low_order", [None, 8])
+def test_benesty_the_transformations_lower_both_bands_misalignment(low_order):
     scene = lab.Scene(np.stack([lab.speech(0, 4)] * 2), room())
     low = lowpass(800, 200, RATE)
-    high = [np.convolve(np.eye(len(low))[len(low) // 2] - low, c) for c in Comb().responses(RATE)]
-    canceller = MixedBand(low_tail_ms=20, high_tail_ms=20, guard=False)
+    combs = Comb(crossover_hz=900).responses(RATE)
+    high = [np.convolve(np.eye(len(low))[len(low) // 2] - low, c) for c in combs]
+    canceller = MixedBand(low_tail_ms=20, high_tail_ms=20, low_order=low_order, guard=False)
     estimates = [
         last_paths(Chain(p, [canceller]), scene) for p in ([], aecfx.load("benesty").playback)
     ]
@@ -80,6 +84,21 @@ def test_benesty_the_transformations_lower_both_bands_misalignment():
         assert transformed < plain - 6
 
 
+def test_benestys_preset_combs_all_that_is_above_its_crossover():
+    tone = np.tile(0.1 * np.sin(2 * pi * 990 * np.arange(RATE) / RATE), (2, 1))
+    preset = aecfx.load("benesty")
+    chains = override(preset, ["comb.crossover_hz=1000"]), preset
+    uncombed, combed = (chain.render(tone, RATE).sum(axis=0) for chain in chains)
+    assert metrics.level_change_db(uncombed, combed) < -1.5  # dealt out, and not doubled
+
+
+def test_the_errors_of_the_stereo_image_are_those_that_were_put_in():
+    noise = lab.white_noise(2, music.RATE_HZ)
+    moved = np.stack([noise, np.roll(noise, 3) * lab.signals.amplitude(2)])
+    _, level_db, time_us = music.errors(np.stack([noise, noise]), moved)
+    assert (level_db, time_us) == pytest.approx((2, 3e6 / music.RATE_HZ), rel=0.05)
+
+
 @pytest.mark.parametrize("preset", ["valero", "wung", "shimauchi", "benesty"])
 def test_each_papers_preset_cancels_a_late_echo(preset):
     scene = lab.Scene(lab.panned([lab.speech(0, 6)]), lab.synthetic_room(t60_s=0.1), delay_ms=200)
@@ -90,6 +109,9 @@ def test_the_command_writes_its_table_and_plot(tmp_path):
     command = [sys.executable, "-m", "benchmarks.papers", "shimauchi", "--docs", tmp_path]
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, check=True)
     claims = [line for line in done.stdout.decode().splitlines() if line.startswith("| ")]
-    assert len(claims) == 7
+    verdicts = [
+        claim.split("|")[-2].strip() for claim in claims[2:] if "levels off once" not in claim
+    ]
+    assert verdicts == ["yes"] * 7
     assert "\n".join(claims) in (tmp_path / "papers.md").read_text("utf-8")
     assert (tmp_path / "papers" / "shimauchi.png").read_bytes().startswith(b"\x89PNG")

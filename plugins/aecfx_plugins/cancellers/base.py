@@ -35,8 +35,8 @@ class GuardedCanceller(Canceller):
 
     guard: bool = Field(
         True,
-        description="Hold the filter in double talk, and rescue it if it diverges. Off gives the "
-        "paper's exact algorithm.",
+        description="Hold the filter in double talk, and rescue it if it diverges. The papers "
+        "have no such guard.",
     )
 
 

@@ -28,7 +28,8 @@ class BlockNlms(GuardedCanceller):
     """Partitioned-block NLMS in the frequency domain (Valero and Habets).
 
     Each bin of each loudspeaker is normalised by its own power, so speech converges about as
-    fast as noise. Long tails cost far less than in `nlms`.
+    fast as noise. Long tails cost far less than in `nlms`. Unlike the paper's, its partitions
+    share one smoothed estimate of that power, which keeps it stable on speech.
     """
 
     name = "block-nlms"

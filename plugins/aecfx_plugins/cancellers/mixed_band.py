@@ -9,9 +9,10 @@ from aecfx import Audio, Capture, CaptureProcessor, Setup
 from aecfx.dsp import Delay, lowpass
 from aecfx_plugins._shared.checked_processor import CheckedProcessor
 from aecfx_plugins.cancellers.bands import Interpolator, Splitter
-from aecfx_plugins.cancellers.base import GuardedCanceller, TailMs
+from aecfx_plugins.cancellers.base import AdaptiveFilter, GuardedCanceller, TailMs
 from aecfx_plugins.cancellers.fast_rls import FastRls, FastRlsFilter, Forgetting
 from aecfx_plugins.cancellers.nlms import Nlms, NlmsFilter, Step
+from aecfx_plugins.cancellers.projection import Projection, ProjectionFilter
 
 STOP_RATIO = 10 / 9  # the low band ends here, over the crossover: the paper's 1 kHz over 900 Hz
 LEAD_TAPS = 4  # a subsampled echo path rings before its direct sound: low-band taps for that
@@ -33,6 +34,12 @@ class MixedBand(GuardedCanceller):
     )
     step: Step = Field(0.5, description="The step size of the high band's NLMS.")
     forgetting: Forgetting = None
+    low_order: int | None = Field(
+        None,
+        ge=1,
+        le=32,
+        description="Use affine projection of this order for the low band, in place of fast RLS.",
+    )
 
     def open(self, setup: Setup) -> CaptureProcessor:
         return _MixedFilter(self, setup)
@@ -45,6 +52,15 @@ class MixedBand(GuardedCanceller):
 def _factor(plugin: MixedBand, setup: Setup) -> int:
     """r, by which the low band is subsampled."""
     return setup.rate_hz // round(2 * STOP_RATIO * plugin.crossover_hz)
+
+
+def _low_filter(plugin: MixedBand, setup: Setup) -> AdaptiveFilter:
+    tail_ms, guard = plugin.low_tail_ms, plugin.guard
+    if plugin.low_order:
+        projection = Projection(tail_ms=tail_ms, order=plugin.low_order, guard=guard)
+        return ProjectionFilter(projection, setup, LEAD_TAPS)
+    fast_rls = FastRls(tail_ms=tail_ms, forgetting=plugin.forgetting, guard=guard)
+    return FastRlsFilter(fast_rls, setup, LEAD_TAPS)
 
 
 class _MixedFilter(CheckedProcessor):
@@ -61,9 +77,8 @@ class _MixedFilter(CheckedProcessor):
         self._lead = LEAD_TAPS * factor
         self._mic_delay = Delay(setup.channels, self._lead)
         self.latency = self._lead + self._split_mic.latency
-        low = FastRls(tail_ms=plugin.low_tail_ms, forgetting=plugin.forgetting, guard=plugin.guard)
         high = Nlms(tail_ms=plugin.high_tail_ms, step=plugin.step, guard=plugin.guard)
-        self._low = FastRlsFilter(low, replace(setup, rate_hz=setup.rate_hz // factor), LEAD_TAPS)
+        self._low = _low_filter(plugin, replace(setup, rate_hz=setup.rate_hz // factor))
         self._high = NlmsFilter(high, setup, self._lead)
         self._elapsed = 0
 

@@ -38,17 +38,17 @@ class Projection(GuardedCanceller):
     regularisation: Regularisation = 1e-3
 
     def open(self, setup: Setup) -> CaptureProcessor:
-        return _ProjectionFilter(self, setup)
+        return ProjectionFilter(self, setup)
 
     def state_bytes(self, setup: Setup) -> int:
         return 32 * weight_count(self.tail_ms, setup)
 
 
-class _ProjectionFilter(AdaptiveFilter):
+class ProjectionFilter(AdaptiveFilter):
     precision = np.float64  # a near-singular system has large βs that must cancel each other
 
-    def __init__(self, plugin: Projection, setup: Setup) -> None:
-        taps = taps_of(plugin.tail_ms, setup.rate_hz)
+    def __init__(self, plugin: Projection, setup: Setup, extra_taps: int = 0) -> None:
+        taps = taps_of(plugin.tail_ms, setup.rate_hz) + extra_taps
         super().__init__(setup, taps, plugin.guard, past_frames=taps + 2 * plugin.order)
         self._plugin = plugin
         self._errors = np.zeros((setup.channels, plugin.order))  # y − ĥᵀx at k, k − 1, ...

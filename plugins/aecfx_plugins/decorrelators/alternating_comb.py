@@ -9,6 +9,7 @@ from pydantic import Field
 from aecfx import ANY_SIZE, Audio, Curve, Processor, Setup, sample_curve
 from aecfx.dsp import Fir
 from aecfx_plugins.decorrelators.base import PairwiseDecorrelator, curve_up_to
+from aecfx_plugins.decorrelators.coherence_gate import CoherenceGate
 
 # A depth d parts the channels' phases by at most 2·asin(d): under π/10 in the low band.
 DEFAULT_DEPTH = ((600.0, 0.145), (900.0, 0.36))
@@ -38,6 +39,9 @@ class AlternatingComb(PairwiseDecorrelator):
     delay_ms: float = Field(
         3.0, ge=0.5, le=20, description="The copy's delay. The teeth are 1 / delay apart."
     )
+    back_off: bool = Field(
+        True, description="Fade the combs out while the channels already differ, as in most music."
+    )
 
     def _open_channels(self, setup: Setup) -> Processor:
         return _Combs(self, setup)
@@ -56,11 +60,14 @@ class _Combs(Processor):
         rates_hz = plugin.rate_hz * CHANNEL_RATE_RATIO ** np.arange(setup.channels - 1)
         self._turn = 2 * pi * rates_hz[:, None] / setup.rate_hz
         self._elapsed = 0
+        self._gate = CoherenceGate(setup) if plugin.back_off else None
 
     def process(self, audio: Audio) -> Audio:
         frames = self._elapsed + np.arange(audio.shape[1])
         self._elapsed += audio.shape[1]
         swings = np.tanh(SQUARENESS * np.sin(self._turn * frames), dtype=np.float32)
+        if self._gate:
+            swings *= self._gate(audio)
         added = self._copy(audio)
         added[0] *= -swings[0]
         added[1:] *= swings

@@ -75,6 +75,8 @@ def test_resampling_keeps_more_quality_than_half_wave_at_the_same_coherence():
     hz, wanted = metrics.coherence(*rectified, RATE, frame=64)
     matched = SubbandResampling.for_coherence(np.column_stack([hz, wanted])[1:].tolist(), RATE)
     resampled = Chain([matched]).render(far, RATE)
+    reached = metrics.coherence(*resampled, RATE, frame=64)[1]
+    assert np.abs(reached - wanted)[1:-1].mean() < 0.3 * (1 - wanted)[1:-1].mean()
     assert metrics.pesq(far, resampled, RATE) > max(4.4, metrics.pesq(far, rectified, RATE) + 0.5)
 
 

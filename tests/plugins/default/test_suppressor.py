@@ -6,7 +6,7 @@ from scenes import RATE_HZ, call, room, run, stats_between, talker, talker_chang
 
 import aecfx
 from aecfx import lab
-from aecfx.lab import imperfections
+from aecfx.lab.conversations import imperfections
 from aecfx.lab.metrics import erle_db, level_change_db
 from aecfx_plugins import Align, BlockNlms, Kalman, Nlms, Suppressor
 
