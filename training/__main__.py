@@ -42,7 +42,7 @@ def _write(job: tuple[Path, int, int, int]) -> None:
 @click.argument("audio", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.argument("work", type=click.Path(file_okay=False, path_type=Path))
 @click.option("--hours", default=30.0, show_default=True, help="Of simulated calls.")
-@click.option("--steps", default=40_000, show_default=True, help="Of training.")
+@click.option("--steps", default=32_000, show_default=True, help="Of training.")
 @click.option("--seed", default=0, show_default=True)
 @click.option("--cores", default=2, show_default=True)
 @click.option("--packages/--no-packages", default=True, help="Also learn from Debian's audio.")

@@ -41,7 +41,7 @@ def relation_of(mic: Track, reference: Track) -> Relation:
             return Relation(True, same, match.delay_frames / SEARCH_RATE_HZ, match.tail_db, shared)
     energies = (np.square(np.diff(z, prepend=0)).reshape(-1, hop).sum(axis=1) for z in (x, y))
     # The label may have gone wrong before a later conversion, so any two rates can be the cause.
-    pairs = [*product(USUAL_RATES_HZ, repeat=2), *product(COMMON_RATES_HZ, [stated_hz])]
+    pairs = [*product(USUAL_RATES_HZ, USUAL_RATES_HZ), *product(COMMON_RATES_HZ, [stated_hz])]
     rates = find_rates(next(energies), next(energies), pairs)
     return Relation(
         False, same, shared=shared, wrong_rates=rates if len({*(rates or ())}) > 1 else None

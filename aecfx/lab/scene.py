@@ -107,11 +107,6 @@ class Scene:
         }
         return sorted(Event(at_s, label) for label, at_s in times_s.items() if at_s is not None)
 
-    @property
-    def has_true_paths(self) -> bool:
-        """Whether there is an echo path that stands still, to measure a filter against."""
-        return not (self.drift_ppm or self.headset)
-
     def span(self, start_s: float, end_s: float | None = None) -> tuple[slice, slice]:
         """An index that cuts a stretch of time out of any of the scene's signals."""
         end = None if end_s is None else round(end_s * self.rate_hz)

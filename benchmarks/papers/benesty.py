@@ -83,7 +83,7 @@ def _bands(scenes: list[lab.Scene], axes: Any) -> list[Claim]:
             times_s = np.linspace(0, SECONDS, len(curves[0]))
             axes.plot(times_s, np.mean(curves, axis=0), style, color=f"C{index}", label=label)
             ends.append([curve[-1] for curve in curves])
-        gains_db = np.subtract(*ends)
+        gains_db = np.subtract(ends[0], ends[1])
         said = f"The transformations lower the misalignment by 3 dB or more: {band}"
         claims.append((said, f"by {listed(gains_db)} dB in the three rooms", gains_db.min() > 3))
     return claims

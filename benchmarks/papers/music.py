@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.signal import stft
 
-from aecfx import Chain, lab
+from aecfx import Chain, Plugin, lab
 from aecfx.lab import metrics
 from aecfx.lab.signals import Signal
 from aecfx_plugins import AlternatingComb
@@ -16,7 +16,7 @@ BAND_EDGES_HZ = 100 * 2 ** (np.arange(22) / 3)  # thirds of an octave, up to 12.
 HIGHEST_TIME_HZ = 1500  # above it hearing does not use the phase
 RANGE_DB = 40  # under the loudest band; fainter ones are left out
 HEADER = ("playback side", "spectral distortion, dB", "level error, dB", "time error, µs")
-ROWS = {
+ROWS: dict[str, list[Plugin]] = {
     "`alternating-comb`": [AlternatingComb()],
     "the same, `back_off=false`": [AlternatingComb(back_off=False)],
     **{f"`{name}`": CANDIDATES[f"`{name}`"] for name in PAPERS},

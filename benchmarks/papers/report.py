@@ -8,13 +8,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from aecfx.lab.extras import require
 
 DOCS = Path(__file__).parents[2] / "docs"
 PAGES = ("papers.md", "decorrelators.md")
 PLOT_COLOURS = 48  # a palette keeps each picture near 20 kB
 
-Claim = tuple[str, str, bool]  # what the paper says, what we measure, whether they agree
+Claim = tuple[str, str, bool | np.bool_]  # what the paper says, what we measure, whether they agree
 
 
 class Pages:

@@ -53,7 +53,7 @@ def _coherence(signal: str, source: Audio, axes: Any, marker: str) -> Claim:
     far, alphas, worst = np.stack([source] * 2), np.linspace(0, pi / 2, 11), 0.0
     for index, (label, phi) in enumerate(PHIS.items()):
         played = (Chain([PhaseModulation(alpha=a, phi=phi)]).render(far, RATE_HZ) for a in alphas)
-        measured = [metrics.coherence(*x, RATE_HZ, frame=FRAME)[1].mean() for x in played]
+        measured = [metrics.coherence(x[0], x[1], RATE_HZ, frame=FRAME)[1].mean() for x in played]
         theory = j0(2 * alphas * np.sin(phi / 2)) ** 2
         worst = max(worst, np.abs(measured - theory).max())
         axes.plot(alphas, measured, marker, color=f"C{index}", label=f"{signal}, φ = {label}")

@@ -81,7 +81,7 @@ def test_wrong_use_is_refused_and_leaves_nothing(arguments, message):
 
 @pytest.mark.parametrize(
     ("module", "arguments"),
-    [("pyroomacoustics", ""), ("matplotlib.figure", "--room synthetic --report page.html")],
+    [("pyroomacoustics", "--room image"), ("matplotlib.figure", "--room synthetic --report page.html")],
 )
 def test_a_missing_extra_says_how_to_install_it(monkeypatch, module, arguments):
     monkeypatch.setitem(sys.modules, module, None)
@@ -91,7 +91,9 @@ def test_a_missing_extra_says_how_to_install_it(monkeypatch, module, arguments):
 
 
 def test_without_the_extra_a_synthetic_room_gives_all_but_pesq(monkeypatch):
-    monkeypatch.setitem(sys.modules, "pesq", None)
-    result = simulate("--room synthetic --double-talk 2 --json")
+    for module in ("pesq", "pyroomacoustics"):
+        monkeypatch.setitem(sys.modules, module, None)
+    result = simulate("--double-talk 2 --json")
+    assert "The room is synthetic" in result.stderr
     assert {"near_level_db", "near_pesq"} & set(json.loads(result.stdout)) == {"near_level_db"}
     assert 'pip install ".[lab]"' in result.stderr

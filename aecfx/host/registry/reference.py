@@ -3,6 +3,7 @@
 import inspect
 import json
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 from aecfx.core.plugin import Canceller, CapturePlugin, Decorrelator, Plugin
@@ -96,28 +97,24 @@ def markdown(claims: list[Claim[type[Plugin]]]) -> str:
     """The reference page of what ships with aecfx."""
     own = [describe(claim) for claim in claims if claim.owner == PROJECT]
     own.sort(key=lambda plugin: list(KINDS.values()).index(plugin.kind))
-    index = [[f"[`{p.name}`](#{p.name})", p.kind, p.side, p.summary] for p in own]
+    index = [
+        f"- {kind.capitalize()}s: " + ", ".join(f"[`{p.name}`](#{p.name})" for p in plugins)
+        for kind, plugins in groupby(own, lambda plugin: plugin.kind)
+    ]
     blocks = [
         "# Plugin reference",
-        "Generated from the parameter definitions: `aecfx plugins --markdown > docs/plugins.md`.\n"
-        "`aecfx plugins NAME` shows the same for any installed plugin, pedalboard's included.\n"
-        "A list of `[number, number]` is a curve of `[hz, value]` points.",
-        _table(("plugin", "kind", "side", "summary"), index),
+        "`aecfx plugins --markdown` writes this page, and `aecfx plugins NAME` shows the same for\n"
+        "any installed plugin. Each parameter is given with its default and its range. A list of\n"
+        "`[number, number]` is a curve of `[hz, value]` points.",
+        "\n".join(index),
     ]
     for plugin in own:
         blocks += [f"## {plugin.name}", plugin.text]
-        if rows := [[f"`{name}`", f"`{default}`", *rest] for name, default, *rest in plugin.rows()]:
-            blocks.append(_table(COLUMNS, rows))
+        if rows := plugin.rows():
+            blocks.append("\n".join("- `{}` (`{}`; {}): {}".format(*row) for row in rows))
     blocks += [
         f"## {PEDALBOARD}",
         "Each effect of the installed pedalboard is a plugin named `pedalboard.CLASS`, with the\n"
         "parameters of that class. [Presets](presets.md#pedalboard) has the details.",
     ]
     return "\n\n".join(blocks)
-
-
-def _table(header: tuple[str, ...], rows: list[list[str]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(
-        f"| {' | '.join(cell.replace('|', '&#124;') for cell in row)} |" for row in lines
-    )

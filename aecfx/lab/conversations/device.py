@@ -57,7 +57,7 @@ def started_late(dice: Dice, played: Signal) -> Signal:
     is_quiet = faults.envelope(played, 0.02, RATE_HZ) < PAUSE_LEVEL
     sentence = np.cumsum(np.diff(is_quiet.astype(int), prepend=0) > 0)
     late_frames = dice.random.integers(dice.frames(0.02, 0.12), size=LATE_STARTS)
-    late_frames = late_frames.take(sentence, mode="wrap")
+    late_frames = late_frames.take(sentence, mode="wrap").astype(float)
     return np.stack([faults.warped(channel, late_frames) for channel in played])
 
 

@@ -35,10 +35,6 @@ class Conversation(Scene):
         parts = call.mic, call.echo, call.speech + call.other, call.noise
         return Recording(*(part[None].astype(np.float32) for part in parts))
 
-    @property
-    def has_true_paths(self) -> bool:
-        return False
-
 
 def conversation(
     seed: int, seconds: float, far_speech: Sequence[Signal] = (), near_speech: Sequence[Signal] = ()
