@@ -30,7 +30,7 @@ class Nameless(aecfx.Effect):
         ({"capture": {Late()}}, "not a plugin"),
         ({"capture": [abs]}, "not a plugin"),
         ({"capture": None}, "not a plugin"),
-        ({"capture": [Future()]}, "'future' was written for version 2"),
+        ({"capture": [Future()]}, f"'future' was written for version {Future.interface}"),
         ({"capture": [Nameless()]}, "Nameless has no name"),
         ({"description": 3}, "is text"),
     ],

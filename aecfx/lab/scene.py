@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import soxr
@@ -62,6 +62,7 @@ class Scene:
     near_db: float = 0.0  # over the echo
     noise_db: float | None = -45.0  # white noise, over the echo
     seed: int = 0
+    _is_linear: ClassVar[bool] = True  # `paths` describes its echo
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "far", to_planar(self.far, "far-end audio"))

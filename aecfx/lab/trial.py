@@ -11,7 +11,6 @@ from aecfx.core.processor import Audio
 from aecfx.engine.stats import Stats
 from aecfx.engine.stream import Stream, raise_fault
 from aecfx.lab import metrics
-from aecfx.lab.conversations.scenes import Conversation
 from aecfx.lab.scene import Recording, Scene
 from aecfx.lab.signals import Signal
 
@@ -108,7 +107,7 @@ def _warm_up(stream: Stream, far: Signal, step: int) -> None:
 
 
 def _misalignment_db(stream: Stream, scene: Scene, at_s: float) -> float:
-    has_no_fixed_path = scene.drift_ppm or scene.headset or isinstance(scene, Conversation)
+    has_no_fixed_path = scene.drift_ppm or scene.headset or not scene._is_linear
     if has_no_fixed_path or (estimate := stream.echo_paths()) is None:
         return np.nan
     return metrics.misalignment_db(scene.true_paths(at_s), estimate)

@@ -81,7 +81,10 @@ def test_wrong_use_is_refused_and_leaves_nothing(arguments, message):
 
 @pytest.mark.parametrize(
     ("module", "arguments"),
-    [("pyroomacoustics", "--room image"), ("matplotlib.figure", "--room synthetic --report page.html")],
+    [
+        ("pyroomacoustics", "--room image"),
+        ("matplotlib.figure", "--room synthetic --report page.html"),
+    ],
 )
 def test_a_missing_extra_says_how_to_install_it(monkeypatch, module, arguments):
     monkeypatch.setitem(sys.modules, module, None)

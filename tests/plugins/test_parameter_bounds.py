@@ -34,7 +34,7 @@ def test_the_edges_of_every_parameter_work(kind, data, rate, speakers):
         **{name: data.draw(st.sampled_from(edges(name, s))) for name, s in schemas.items()}
     )
     chain = Chain([plugin]) if isinstance(plugin, aecfx.Decorrelator) else Chain([], [plugin])
-    if getattr(plugin, "forgetting", None) == 0.5:
+    if getattr(plugin, "forgetting", None) == 0.5 and not getattr(plugin, "low_order", None):
         with pytest.raises(aecfx.AecfxError, match="unstable"):
             chain.stream(rate, speakers=8)
         return

@@ -26,6 +26,7 @@ class Conversation(Scene):
 
     far_end: FarEnd
     near_corpus: Corpus
+    _is_linear = False
 
     def record(self, played: Signal | None = None) -> Recording:
         lead = self.far_end.audio[:, :LEAD_FRAMES]

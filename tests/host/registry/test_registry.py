@@ -81,7 +81,7 @@ def test_a_package_offers_plugins_and_presets(install):
         (source("x", interface="'1.1'"), "version '1.1'"),
         (source("a b"), "cannot name a plugin"),
         (source("pedalboard.Gain"), "cannot name a plugin"),
-        (source("future", interface=2), "'future' was written for version 2"),
+        (source("future", interface=99), "'future' was written for version 99"),
     ],
     ids=range(14),
 )
