@@ -38,3 +38,11 @@ def energy_of(audio: Audio) -> float:
         for frame in range(audio.shape[1]):
             energy += audio[channel, frame] * audio[channel, frame]
     return float(energy)
+
+
+@_quick_kernel
+def clip(audio: Audio) -> None:
+    """To full scale, in place. NumPy's takes several times as long on a hop."""
+    for channel in range(audio.shape[0]):
+        for frame in range(audio.shape[1]):
+            audio[channel, frame] = min(max(audio[channel, frame], -1), 1)

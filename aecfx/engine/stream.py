@@ -16,7 +16,7 @@ from aecfx.dsp.buffers import Fifo
 from aecfx.dsp.resampling import Resampler
 from aecfx.engine.faults import Fault, raise_first
 from aecfx.engine.mismatch import MismatchWatch
-from aecfx.engine.sanitising import usable_copy
+from aecfx.engine.sanitising import clip, usable_copy
 from aecfx.engine.sides import CaptureSide, PlaybackSide
 from aecfx.engine.stats import Stats
 from aecfx.engine.timeline import Timeline
@@ -113,7 +113,7 @@ class Stream:
             return encode(self.play(self._far_bytes.decode(far, self._playback_block)))
         planar = to_planar(far, "far-end audio", self.speakers)
         with self._play_lock:
-            played = self._playback.process(planar).clip(-1, 1)
+            clip(played := self._playback.process(planar))
             self._timeline.push((self._played_to_mic_rate or np.copy)(played))
         return like(played, far)
 
@@ -233,6 +233,11 @@ class Stream:
 def raise_fault(stream: Stream) -> None:
     """Raise FaultError if a plugin of the stream has been bypassed."""
     raise_first(stream._faults)
+
+
+def play_only(stream: Stream, far: Audio) -> Audio:
+    """As `play`, for a caller that brings its own reference and does its own clipping."""
+    return stream._playback.process(far)
 
 
 def queued_s(stream: Stream) -> float:

@@ -4,10 +4,11 @@ from math import pi
 from typing import Annotated
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field
 
 from aecfx import ANY_SIZE, Audio, Curve, Processor, Setup, sample_curve
-from aecfx.dsp import Fir
+from aecfx.dsp import Fir, kernel
 from aecfx_plugins.decorrelators.base import PairwiseDecorrelator, curve_up_to
 from aecfx_plugins.decorrelators.coherence_gate import CoherenceGate
 
@@ -58,17 +59,35 @@ class _Combs(Processor):
         self._copy = Fir(taps, setup.channels)
         # To tell n loudspeakers apart takes n − 1 independent swings.
         rates_hz = plugin.rate_hz * CHANNEL_RATE_RATIO ** np.arange(setup.channels - 1)
-        self._turn = 2 * pi * rates_hz[:, None] / setup.rate_hz
+        self._turn = 2 * pi * rates_hz / setup.rate_hz
         self._elapsed = 0
         self._gate = CoherenceGate(setup) if plugin.back_off else None
 
     def process(self, audio: Audio) -> Audio:
-        frames = self._elapsed + np.arange(audio.shape[1])
+        result = self._copy(audio)
+        stretches = self._gate(audio) if self._gate else [(0, audio.shape[1], 1.0, 0.0)]
+        for stretch in stretches:
+            _swing(audio, self._turn, self._elapsed, *stretch, result)
         self._elapsed += audio.shape[1]
-        swings = np.tanh(SQUARENESS * np.sin(self._turn * frames), dtype=np.float32)
-        if self._gate:
-            swings *= self._gate(audio)
-        added = self._copy(audio)
-        added[0] *= -swings[0]
-        added[1:] *= swings
-        return audio + added
+        return result
+
+
+@kernel(boundscheck=False)
+def _swing(
+    audio: Audio,
+    turns: NDArray[np.float64],
+    elapsed: int,
+    start: int,
+    end: int,
+    gain: float,
+    slope: float,
+    copy: Audio,
+) -> None:
+    """x ± gain · s(t) · copy, in the copy's place. The first channel goes against the second."""
+    for channel in range(1, len(audio)):
+        for n in range(start, end):
+            swing = np.tanh(np.float32(SQUARENESS * np.sin(turns[channel - 1] * (elapsed + n))))
+            swing *= np.float32(gain + slope * (n - start))
+            copy[channel, n] = audio[channel, n] + swing * copy[channel, n]
+            if channel == 1:
+                copy[0, n] = audio[0, n] - swing * copy[0, n]

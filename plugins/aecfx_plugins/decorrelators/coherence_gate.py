@@ -1,9 +1,9 @@
 """Whether the channels carry one source, which is the only case that a decorrelator helps."""
 
+from collections.abc import Iterator
 from math import exp
 
 import numpy as np
-from numpy.typing import NDArray
 
 from aecfx import Audio, Setup
 from aecfx_plugins._shared.constants import TINY_POWER
@@ -33,17 +33,16 @@ class CoherenceGate:
         self._cross_spectra = np.zeros((len(self._pairs[0]), bins), np.complex128)
         self._filled, self._from, self._to = 0, 1.0, 1.0
 
-    def __call__(self, audio: Audio) -> NDArray[np.float32]:
-        gains, done = np.empty(audio.shape[1], np.float32), 0
-        while frames := min(len(gains) - done, self._step - self._filled):
-            span, at = slice(done, done + frames), self._step + self._filled
-            self._recent[:, at : at + frames] = audio[:, span]
-            way = (self._filled + np.arange(frames)) / self._step
-            gains[span] = self._from + (self._to - self._from) * way
+    def __call__(self, audio: Audio) -> Iterator[tuple[int, int, float, float]]:
+        """Yield (first frame, end, gain at the first, its change in each frame)."""
+        done = 0
+        while frames := min(audio.shape[1] - done, self._step - self._filled):
+            at, slope = self._step + self._filled, (self._to - self._from) / self._step
+            self._recent[:, at : at + frames] = audio[:, done : done + frames]
+            yield done, done + frames, self._from + slope * self._filled, slope
             done, self._filled = done + frames, self._filled + frames
             if self._filled == self._step:
                 self._decide()
-        return gains
 
     def _decide(self) -> None:
         wanted = np.interp(self._coherence(), (CLOSED_COHERENCE, OPEN_COHERENCE), (0, 1))
