@@ -49,7 +49,9 @@ def test_it_writes_weights_shaped_like_the_bundled_ones(work):
 def test_the_seed_decides_the_weights(work, tmp_path):
     shards, made = sorted(work.glob("shard-*")), np.load(work / "weights.npz")["band_input"]
     for seed in range(2):
-        trainer.train(shards, STEPS, seed, tmp_path / f"{seed}.pt").export(tmp_path / "again.npz")
+        trainer.train(shards, [], STEPS, seed, tmp_path / f"{seed}.pt").export(
+            tmp_path / "again.npz"
+        )
         again = np.load(tmp_path / "again.npz")["band_input"]
         assert np.array_equal(again, made) == (seed == 0)
 
@@ -57,7 +59,7 @@ def test_the_seed_decides_the_weights(work, tmp_path):
 def test_the_loss_falls(work, tmp_path, monkeypatch, capsys):
     for name, value in {"REPORT_EVERY_STEPS": 10, "WARM_UP_STEPS": 1, "CALLS_AT_ONCE": 8}.items():
         monkeypatch.setattr(trainer, name, value)
-    trainer.train(sorted(work.glob("shard-*")), 30, 0, tmp_path / "checkpoint.pt")
+    trainer.train(sorted(work.glob("shard-*")), [], 30, 0, tmp_path / "checkpoint.pt")
     reports = capsys.readouterr().out.splitlines()
     first, _, last = (sum(map(float, line.split()[3:])) for line in reports)
     assert last < 0.8 * first

@@ -20,12 +20,13 @@ from aecfx_plugins.suppressor.features import DETAILS, FEATURES, FLOOR
 from aecfx_plugins.suppressor.plugin import InputProcessor
 from aecfx_plugins.suppressor.step import ERROR, Input, observe
 from aecfx_plugins.suppressor.tuning import BANDS, BINS
-from training.recipe import Example, draw_example
+from training.recipe import HARD_TOPICS, Example, draw_example
 
 CHUNK_HOPS = 200  # that the gradient flows back through
 STRIDE = 3  # the loss is taken at every third hop: neighbours would add more time than news
 SCORED_HOPS = len(range(0, CHUNK_HOPS, STRIDE))
-CALL_CHUNKS, CALL_SHARES = (3, 6, 10, 20), (3, 4, 3, 1)
+CALL_CHUNKS = (3, 6, 10, 20), (3, 4, 3, 1)  # a call's length, and how often each is drawn
+HARD_CALL_CHUNKS = (3, 4, 6), (2, 5, 2)
 BYTE_STEPS = 32  # in a unit of a feature
 TALK_HOLD_HOPS = 15  # bridges the gaps between syllables
 NOISE_HOPS = 100  # over which the background's level is taken
@@ -116,11 +117,16 @@ def chunks_of(call: Example) -> NDArray[np.void]:
     return chunks
 
 
-def write_shard(path: Path, corpus: Corpus, seed: int, shard: int, least_chunks: int) -> None:
+def write_shard(
+    path: Path, corpus: Corpus, seed: int, shard: int, least_chunks: int, is_hard: bool
+) -> None:
     calls: list[NDArray[np.void]] = []
     while sum(map(len, calls)) < least_chunks:
         dice = Dice(seed, shard, len(calls))
-        seconds = dice.one_of(CALL_CHUNKS, CALL_SHARES) * CHUNK_HOPS / 100
+        if is_hard:
+            topic = dice.one_of(list(HARD_TOPICS), list(HARD_TOPICS.values()))
+            dice = Dice(seed, shard, len(calls), 1, topic=topic)
+        seconds = dice.one_of(*(HARD_CALL_CHUNKS if is_hard else CALL_CHUNKS)) * CHUNK_HOPS / 100
         calls.append(chunks_of(draw_example(dice, corpus, seconds)))
     np.save(unfinished := path.with_suffix(".part.npy"), np.concatenate(calls))
     unfinished.replace(path)

@@ -6,12 +6,25 @@ import numpy as np
 import soxr
 
 import aecfx
-from aecfx.lab.conversations.calls import ALL_SOUNDS, LEAD_FRAMES, draw_call, draw_far_end
+from aecfx.lab.conversations.calls import ALL_SOUNDS, LEAD_FRAMES, TALKING, draw_call, draw_far_end
 from aecfx.lab.conversations.dice import RATE_HZ, Dice
 from aecfx.lab.conversations.sources import Corpus
 from aecfx.lab.signals import Signal
 from aecfx_plugins import Align, AlternatingComb, BlockNlms, Kalman, Nlms
 
+# What is rare in a call but grave when it goes wrong, and how many of the hard calls each gets.
+HARD_TOPICS = {
+    "handover": 26,
+    "moved": 16,
+    "hall": 10,
+    "late": 8,
+    "headset": 6,
+    "switched": 4,
+    "reply": 8,
+    "limiter": 12,
+    "rough": 10,
+}
+SYNTHETIC_SHARE = 0.2  # of the hard calls have only synthetic voices, which are much alike
 HEADROOM = 30  # takes an RMS of 1 to a level that plugins expect
 UNALIGNED_DELAY_S = 0.08  # without an aligner, the echo must come within the canceller's tail
 
@@ -28,7 +41,10 @@ class Example(NamedTuple):
 
 
 def draw_example(dice: Dice, corpus: Corpus, seconds: float) -> Example:
-    far_end, plugins = draw_far_end(dice, corpus, seconds, ALL_SOUNDS), _plugins(dice)
+    kinds = {"": ALL_SOUNDS, "handover": {"handover": 1}}.get(dice.topic, TALKING)
+    if dice.topic and dice.chance(SYNTHETIC_SHARE):
+        corpus = corpus._replace(speech=corpus.speech[-1:], speech_shares=[1])
+    far_end, plugins = draw_far_end(dice, corpus, seconds, kinds), _plugins(dice)
     if len(far_end.audio) > 1 and dice.chance(0.3):
         comb = aecfx.Chain([AlternatingComb(back_off=False)])
         combed = comb.render(far_end.audio / HEADROOM, RATE_HZ)

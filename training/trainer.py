@@ -17,6 +17,7 @@ CALLS_AT_ONCE = 32
 LEARNING_RATE, WEIGHT_DECAY = 2e-3, 0.03
 WARM_UP_STEPS = 200
 DECAY_SHARE = 0.5  # of the steps, at the end, in which the learning rate falls to nothing
+HARD_REPEATS = 2  # how much more often a hard call is drawn
 LARGEST_GRADIENT = 0.05
 REPORT_EVERY_STEPS = 500
 M_TRIM_THRESHOLD, M_MMAP_MAX = -1, -4  # of glibc's mallopt
@@ -42,7 +43,8 @@ class Playlist:
         return self._calls[self._random.integers(len(self._calls))]
 
 
-def train(shards: Sequence[Path], steps: int, seed: int, checkpoint: Path) -> Model:
+def train(usual: list[Path], hard: list[Path], steps: int, seed: int, checkpoint: Path) -> Model:
+    """The hard calls join when the learning rate begins to fall."""
     torch.manual_seed(seed)
     torch.set_flush_denormal(True)
     _keep_freed_memory()
@@ -56,6 +58,7 @@ def train(shards: Sequence[Path], steps: int, seed: int, checkpoint: Path) -> Mo
     for first in range(done, steps, REPORT_EVERY_STEPS):
         # Each stretch has a seed of its own, so that a run that was stopped ends as if it was not.
         stretch = range(first, min(first + REPORT_EVERY_STEPS, steps))
+        shards = usual if first < (1 - DECAY_SHARE) * steps else usual + HARD_REPEATS * hard
         terms = _run(model, optimiser, Playlist(shards, (seed, first)), stretch, steps)
         state = {
             "model": model.state_dict(),

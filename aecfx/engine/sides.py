@@ -52,7 +52,7 @@ class CaptureSide:
     ) -> None:
         self.series = Series(plugins, setup, faults)
         self.findings = Findings()
-        self.meter, self.interruption = ErleMeter(), Interruption()
+        self.meter, self.interruption = ErleMeter(), Interruption(setup.hop)
         self.mismatch_watch: MismatchWatch | None = None
         self._skipped_frames = 0  # to tell the processors with the next hop
         self._skipped_reference: Audio | None = None
@@ -97,8 +97,8 @@ class CaptureSide:
             capture.skipped_reference = self._skipped_reference
         self.series.process(capture)
         clean = capture.signal
-        self.meter.add(mic_energy, energy_of(clean), reference_energy)
-        self.interruption.add(self.findings)
+        self.meter.add(mic_energy, clean_energy := energy_of(clean), reference_energy)
+        self.interruption.add(self.findings, mic_energy, clean_energy, reference_energy)
         if (watch := self.mismatch_watch) and not watch.is_over:
             watch.add(mic_energy, reference_energy, self.findings)
         return clean

@@ -16,6 +16,13 @@ LEAD_FRAMES = RATE_HZ  # made and cut off, so that a call can open on an echo
 # The kinds of far end, and how often each is drawn.
 TALKING = {"speech": 42, "handover": 16, "agent": 18}
 ALL_SOUNDS = {**TALKING, "music": 8, "tones": 8, "noise": 2, "mixed": 6}
+# By topic: how often the talker starts before the call, at once, soon or late.
+START_SHARES = {
+    "": [1, 5, 5, 3],
+    "headset": [2, 5, 2, 0],
+    "reply": [1, 5, 0, 0],
+    "rough": [1, 5, 5, 1],
+}
 SPEAKING_LEVEL = 0.08  # of the talker's RMS: a fainter stretch is a pause
 
 
@@ -43,7 +50,7 @@ def draw_far_end(dice: Dice, corpus: Corpus, seconds: float, kinds: Mapping[str,
 def draw_call(dice: Dice, corpus: Corpus, far_end: FarEnd, longest_delay_s: float) -> Call:
     """The same dice give the same device, room and talker, whatever the far end's audio."""
     played, frames = far_end.audio, far_end.audio.shape[1]
-    t60_s = dice.between(0.7, 1.4) if dice.chance(0.12) else dice.log_between(0.12, 0.7)
+    t60_s = dice.between(0.7, 1.4) if dice.chance(0.12, "hall") else dice.log_between(0.12, 0.7)
     if far_end.kind == "agent":
         played = device.started_late(dice, played)
     echo = _echo(dice, played, t60_s, longest_delay_s)
@@ -91,6 +98,10 @@ def _far_tracks(dice: Dice, corpus: Corpus, kind: str, frames: int) -> Signal:
     start = dice.one_of(
         [dice.frames(-1, 1), LEAD_FRAMES, dice.frames(1, 2.5), dice.frames(1, 7)], [3, 1, 3, 3]
     )
+    if dice.topic == "reply":  # to a talker who has spoken first
+        start = dice.frames(3, 6)
+    elif dice.topic:  # the call is short
+        start = min(start, dice.one_of([LEAD_FRAMES, dice.frames(1, 2)]))
     talkers = [sources.talker(dice, corpus) for _ in range(3)]
     turn_s: tuple[float, float]
     pause_s: tuple[float, float]
@@ -125,10 +136,10 @@ def _span(dice: Dice, seconds: tuple[float, float]) -> Callable[[], int]:
 
 def _echo(dice: Dice, reference: Signal, t60_s: float, longest_delay_s: float) -> Signal:
     frames = reference.shape[1]
-    if dice.chance(0.11):  # a headset
+    if dice.chance(0.11, "headset"):  # a headset
         return np.zeros(frames, np.float32)
     sound = device.loudspeakers(dice, reference)
-    if dice.chance(0.1):  # the loudspeaker is switched on, or off
+    if dice.chance(0.1, "switched"):  # the loudspeaker is switched on, or off
         is_on = np.arange(frames) > dice.between(0.25, 0.85) * frames
         sound = sound * (is_on if dice.chance(0.75) else ~is_on)
     echo = device.echo_of(dice, sound, t60_s, longest_delay_s)
@@ -140,16 +151,16 @@ def _near_speech(dice: Dice, corpus: Corpus, frames: int) -> Signal:
         return np.zeros(frames, np.float32)
     talkers = [sources.talker(dice, corpus) for _ in range(dice.one_of([1, 2], [85, 15]))]
     is_chatty = dice.chance(0.3)
+    starts = [dice.frames(0, 1), dice.frames(1, 3), dice.frames(2, 6), dice.frames(4, 12)]
     return sources.take_turns(
         dice,
         frames,
-        dice.one_of(
-            [dice.frames(0, 1), dice.frames(1, 3), dice.frames(2, 6), dice.frames(4, 12)],
-            [1, 5, 5, 3],
-        ),
+        dice.one_of(starts, START_SHARES.get(dice.topic, [1, 2, 5, 5])),
         talkers,
         lambda: (
-            dice.frames(0.2, 0.8) if dice.chance(0.35) else dice.frames(1, 9 if is_chatty else 4)
+            dice.frames(0.2, 0.8)
+            if dice.chance(0.35, "limiter")
+            else dice.frames(1, 9 if is_chatty else 4)
         ),
         lambda: dice.frames(0.2, 1.5) if is_chatty else dice.frames(1, 6),
     ).sum(axis=0)

@@ -25,7 +25,7 @@ def loudspeakers(dice: Dice, played: Signal) -> Signal:
         played = played * dice.steps(
             played.shape[1], 10 ** (dice.random.uniform(-8, 8, 12) / 20), 1.5, 9
         )
-    if dice.fault(0.3):
+    if dice.fault(0.3, "limiter"):
         attack_s, release_s = dice.log_between(0.001, 0.03), dice.log_between(0.02, 0.3)
         played = played * faults.compressor_gain(
             played, RATE_HZ, dice.between(-12, 6), dice.between(0.3, 1), attack_s, release_s
@@ -77,7 +77,7 @@ def echo_of(dice: Dice, sound: Signal, t60_s: float, longest_delay_s: float) -> 
     if dice.fault(0.25):
         angle = dice.log_between(0.05, 1) * dice.wander(frames, dice.log_between(0.4, 4))
         echo = np.cos(angle) * echo + np.sin(angle) * from_one_place()
-    elif dice.chance(0.3):
+    elif dice.chance(0.3, "moved"):
         done = ((times_s - dice.between(2, times_s[-1])) / dice.log_between(0.002, 0.7)).clip(0, 1)
         angle = done * min(dice.between(0.4, 2.5), np.pi / 2)
         echo = np.cos(angle) * echo + np.sin(angle) * from_one_place() * dice.gain(-6, 6)
@@ -95,7 +95,7 @@ def echo_of(dice: Dice, sound: Signal, t60_s: float, longest_delay_s: float) -> 
 def _delay_frames(dice: Dice, frames: int, longest_s: float) -> Signal:
     usual_s = (
         dice.log_between(0.001, min(0.3, longest_s))
-        if dice.chance(0.8)
+        if dice.chance(0.8) and dice.topic != "late"
         else dice.between(0, longest_s)
     )
     delay = np.full(frames, float(round(usual_s * RATE_HZ)))

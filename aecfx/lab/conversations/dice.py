@@ -9,20 +9,23 @@ from scipy.ndimage import zoom
 from aecfx.lab.signals import Signal
 
 RATE_HZ = 16_000
+ROUGHNESS_SHARES = {"": [35, 45, 20], "rough": [0, 30, 70]}  # other topics want a clean device
 Item = TypeVar("Item")
 
 
 class Dice:
-    def __init__(self, *seed: int) -> None:
-        self.random = np.random.default_rng(seed)
+    """Whatever names the dice's `topic` comes true, however unlikely it is."""
+
+    def __init__(self, *seed: int, topic: str = "") -> None:
+        self.random, self.topic = np.random.default_rng(seed), topic
         # Faults come together: many devices have next to none, and some have most.
-        self._roughness = self.one_of([0.25, 1.0, 1.6], [35, 45, 20])
+        self._roughness = self.one_of([0.25, 1.0, 1.6], ROUGHNESS_SHARES.get(topic, [65, 30, 5]))
 
-    def fault(self, probability: float) -> bool:
-        return self.chance(self._roughness * probability)
+    def fault(self, probability: float, topic: str | None = None) -> bool:
+        return self.chance(self._roughness * probability, topic)
 
-    def chance(self, probability: float) -> bool:
-        return bool(self.random.random() < probability)
+    def chance(self, probability: float, topic: str | None = None) -> bool:
+        return bool(self.random.random() < probability) or topic == self.topic
 
     def between(self, least: float, most: float) -> float:
         return float(self.random.uniform(least, most))

@@ -61,7 +61,7 @@ def attenuate(
     least_gain: float,
     talk_probability: float,
 ) -> None:
-    """`least_gain` is 1 if there can be no echo."""
+    """`least_gain` is 1 where there can be no echo."""
     gains.comfort_share = tuning.COMFORT_SHARE * (1 - tuning.COMFORT_DUCKING * talk_probability)
     by_bin, details = gains.by_bin, features.details
     multiply(features.bands.to_bins, outputs, by_bin)

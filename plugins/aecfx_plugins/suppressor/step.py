@@ -5,7 +5,7 @@ import numpy as np
 from aecfx import Audio
 from aecfx_plugins._shared.downmix import mix_down
 from aecfx_plugins._simd import ring
-from aecfx_plugins._simd.jit import lean_kernel
+from aecfx_plugins._simd.jit import inline, lean_kernel
 from aecfx_plugins._simd.lanes import rows
 from aecfx_plugins._simd.struct import Struct
 from aecfx_plugins.suppressor import tuning
@@ -16,7 +16,7 @@ from aecfx_plugins.suppressor.gains import Gains, attenuate
 from aecfx_plugins.suppressor.network import Network, infer
 
 Findings = tuple[float, ...]
-PLAYING = 3  # of the findings: how loud the reference is that the aligner still holds
+WAVEFORM, PLAYING, HAS_ALIGNER, ECHO_PRESENT = 0, 3, 4, 5  # places among the findings
 ERROR, ESTIMATE, REFERENCE = range(3)
 
 
@@ -34,6 +34,7 @@ class Channel(Struct):
         self.input, self.network, self.gains = given, network, gains
         self.output, self.overlap = output, np.zeros_like(output)
         self.silent_hops = tuning.SILENT_HOPS  # of the reference
+        self.echoless_hops = 0  # of playback
 
 
 @lean_kernel
@@ -71,12 +72,10 @@ def step(
     """Write one clean hop. Return the probability that someone talks at the near end."""
     given, probability = channel.input, 0.0
     is_heard = observe(given, signal, echo, reference, residual, findings)
-    is_playing = findings[PLAYING] > 0 or not ring.is_silent(given.reference)
-    channel.silent_hops = 0 if is_playing else channel.silent_hops + 1
+    _count_hops(channel, findings)
     if is_heard:
         outputs, spectra = channel.network.by_band, given.analysis.spectra
         probability = infer(channel.network, given.features.values)
-        least_gain = 1.0 if channel.silent_hops > tuning.SILENT_HOPS else 0.0
         error, estimate = spectra[ERROR], spectra[ESTIMATE]
         attenuate(
             channel.gains,
@@ -85,8 +84,29 @@ def step(
             error,
             estimate,
             given.uncertainty,
-            least_gain,
+            _least_gain(channel, findings, probability),
             probability,
         )
     synthesise(given.analysis, ERROR, channel.overlap, channel.output)
     return probability
+
+
+@inline
+def _count_hops(channel: Channel, findings: Findings) -> None:
+    is_playing = findings[PLAYING] > 0 or not ring.is_silent(channel.input.reference)
+    channel.silent_hops = 0 if is_playing else channel.silent_hops + 1
+    if findings[ECHO_PRESENT]:
+        channel.echoless_hops = -tuning.ECHO_REMEMBERED_HOPS
+    elif findings[HAS_ALIGNER] and findings[PLAYING] > tuning.LOUD_PLAYING:
+        channel.echoless_hops += 1
+
+
+@inline
+def _least_gain(channel: Channel, findings: Findings, talk_probability: float) -> float:
+    """Two guards, since a network's gain is never quite 1: for silence, and for a headset."""
+    if channel.silent_hops > tuning.SILENT_HOPS:
+        return 1.0
+    if channel.echoless_hops > tuning.HEADSET_HOPS and findings[WAVEFORM] < tuning.ECHO_LIKE:
+        sureness = (talk_probability - tuning.TALK_OFF) / (tuning.TALK_ON - tuning.TALK_OFF)
+        return min(max(sureness, 0.0), 1.0)
+    return 0.0

@@ -48,6 +48,11 @@ GAIN_HEADROOM = 1.03  # a sigmoid never reaches 1, and a talker without echo sho
 LEAST_GAIN_ROOT = 1e-3  # its cube is −180 dB, and keeps the output from going denormal
 # No echo outlasts the longest delay and tail. After that the microphone passes as it is.
 SILENT_HOPS = hops(DEFAULT_REACH_S + MAX_TAIL_MS / 1000)
+# So much playback without an echo means a headset, and a talker then passes untouched. An echo
+# that was found and lost takes longer to forget: a poor device loses it often.
+HEADSET_HOPS, ECHO_REMEMBERED_HOPS = hops(1.2 * DEFAULT_REACH_S), hops(20.0)
+LOUD_PLAYING = 0.7  # within 18 dB of the reference's peak
+ECHO_LIKE = 3 * 0.65  # of the aligner's waveform evidence, as scaled: a loudspeaker was switched on
 
 # Comfort noise.
 COMFORT_SHARE = 0.42  # of the network's level: a little under it is less noticed than over it

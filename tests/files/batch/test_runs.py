@@ -3,7 +3,10 @@ import os
 import signal
 import socket
 import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from threading import Event
 
 import numpy as np
 import pytest
@@ -137,17 +140,37 @@ def test_on_a_cluster_only_the_pair_that_kills_its_worker_fails():
 
 
 def run_on_workers(count):
+    """Each worker is restarted here: Dask's own nanny now and then closes the new one."""
     from distributed import LocalCluster
 
-    with LocalCluster(
-        n_workers=count,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        local_directory="dask",
-    ) as workers:
-        run(*BATCH, *trouble_options(), "--scheduler", workers.scheduler_address, status=1)
+    ended, processes = Event(), []
+
+    def keep_a_worker(address):
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--no-nanny"]
+        command += ["--nthreads=1", "--no-dashboard", "--host=127.0.0.1", "--local-directory=dask"]
+        while not ended.is_set():
+            processes.append(process := subprocess.Popen(command, stderr=subprocess.DEVNULL))
+            while process.poll() is None and not ended.wait(0.05):
+                pass
+
+    options = {"dashboard": False, "dashboard_address": "127.0.0.1:0", "allowed_failures": 1}
+    with (
+        LocalCluster(
+            n_workers=0, host="127.0.0.1", dashboard_address=None, scheduler_kwargs=options
+        ) as scheduler,
+        ThreadPoolExecutor(count) as keepers,
+    ):
+        address = scheduler.scheduler_address
+        for _ in range(count):
+            keepers.submit(keep_a_worker, address)
+        try:
+            run(*BATCH, *trouble_options(), "--scheduler", address, status=1)
+        finally:
+            ended.set()
+            keepers.shutdown()
+            for process in processes:
+                process.kill()
+                process.wait()
 
 
 def test_a_cluster_outlives_a_bad_pair_and_a_dead_worker():
