@@ -17,6 +17,7 @@ ACTIVE_SHARE, LOUD_SHARE = 0.01, 0.1  # of the reference's recent peak
 PEAK_DECAY = 0.98  # in a segment: 0.35 dB a second
 FLOOR_SEGMENTS = 40  # the noise is the output's calmest of so many
 FLOOR_SPREAD = 6.0  # noise is louder than its calmest segment
+STEADY = 1.5  # from one segment to the next: in a pause, that is noise and no dying echo
 MARGIN = 2.0  # over the output that is expected
 CLEARLY_REMOVED = 3e-3  # 25 dB: an output so far under the microphone is no talker
 EXPECTATION_KEPT, RECENT_KEPT, LEVEL_KEPT = 0.7, 1 - SEGMENT_S / 2, 0.9  # in a segment
@@ -74,6 +75,9 @@ class ErleMeter:
         self.tally, self._expected = Tally(), Drop(EXPECTATION_KEPT)
         self._mic = self._clean = self._reference = self._last_reference = self._peak = 0.0
         self._hops = self._ringing = 0
+        self._last_mic = TINY
+        self._mics: deque[float] = deque(maxlen=FLOOR_SEGMENTS)
+        self._noises: deque[float] = deque(maxlen=FLOOR_SEGMENTS)  # of the microphone, in pauses
         self._outputs: deque[float] = deque(maxlen=FLOOR_SEGMENTS)
         self._floor = self._echo = inf  # the noise, and the microphone with a loud echo in it
         self._doubtful: list[Segment] = []  # since the last one that was plainly echo alone
@@ -101,6 +105,10 @@ class ErleMeter:
         segment = Segment(self.tally.now_s, mic, clean, least > LOUD_SHARE * self._peak)
         explained = MARGIN * (FLOOR_SPREAD * self._floor + mic * expected.clean / expected.mic)
         is_active = most > ACTIVE_SHARE * self._peak
+        is_steady, self._last_mic = 1 / STEADY < mic / self._last_mic < STEADY, mic
+        if is_steady and not is_active and clean < FLOOR_SPREAD * self._floor:
+            self._noises.append(mic)
+        self._mics.append(mic)
         if clean > max(explained, CLEARLY_REMOVED * mic):
             self._ringing = TALK_RINGS_SEGMENTS
             if is_active:
@@ -129,8 +137,9 @@ class ErleMeter:
 
     def _count(self, segment: Segment) -> None:
         tally, (start_s, mic, clean, is_loud) = self.tally, segment
-        for drop in (tally.recent, tally.whole, self._expected):
-            drop.add(mic, clean)
+        self._expected.add(mic, clean)
+        for drop in (tally.recent, tally.whole):  # noise that a chain removes is no echo
+            drop.add(mic, max(clean, min(*self._noises, *self._mics) if self._noises else 0))
         tally.measured_s += SEGMENT_S
         if is_loud:
             self._echo = mic if self._echo == inf else mic + LEVEL_KEPT * (self._echo - mic)

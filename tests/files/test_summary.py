@@ -69,3 +69,12 @@ def test_without_playback_the_figure_is_not_known():
     files = write("mic.wav", MIC), write("ref.wav", 0 * FAR)
     assert cancel(*files)[1]["erle_db"] is None
     assert "not known" in run("cancel", *files, "-o", "other.wav").stdout
+
+
+def test_noise_that_is_lowered_does_not_count_as_echo():
+    far = FAR * (np.arange(len(FAR)) // (2 * RATE_HZ) % 3 > 0)
+    mic = lab.Scene(far, lab.synthetic_room(1), delay_ms=40, noise_db=-25).record().mic
+    streams = [aecfx.load(name).stream(RATE_HZ, speakers=1) for name in ("default", "voice")]
+    default_db, voice_db = (erle_db(mic, stream.cancel(mic, far)) for stream in streams)
+    assert voice_db > default_db + 8
+    assert streams[1].stats.mean_erle_db == pytest.approx(streams[0].stats.mean_erle_db, abs=2)

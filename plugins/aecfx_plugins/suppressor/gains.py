@@ -146,9 +146,5 @@ def _gain(logit: Lanes) -> Lanes:
 def _apply(gains: Gains, spectrum: Rows, k: int, near: Lanes, speech: Lanes, noise: Lanes) -> None:
     """Comfort noise puts back the noise that the gain has taken: (1 − g²)·N."""
     missing = tuning.OVERLAP_LOSS * gains.comfort_share * (1 - near * near) * noise
-    comfort = (
-        gains.noise_gain
-        * sqrt(missing)
-        * load(gains.phases, (gains.random >> 16) % tuning.PHASES + k)
-    )
-    store(spectrum, k, near * speech * load(spectrum, k) + comfort)
+    comfort = sqrt(missing) * load(gains.phases, (gains.random >> 16) % tuning.PHASES + k)
+    store(spectrum, k, speech * (near * load(spectrum, k) + comfort))
