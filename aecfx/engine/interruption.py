@@ -8,7 +8,7 @@ in the middle of playback: a sentence that starts late leaks echo, until its del
 from aecfx.core.processor import Findings
 
 STRICT_NEUTRAL, STRICT_LIMIT = 0.7, 3.5  # 120 ms of certainty
-LENIENT_NEUTRAL, LENIENT_LIMIT = 0.3, 4.0  # 60 ms of loud speech with a probability of one half
+LENIENT_NEUTRAL, LENIENT_LIMIT = 0.55, 2.0  # 50 ms of loud speech with a probability of one half
 ENDED_UNDER = 0.15  # a probability
 LOUD_SHARE, LEVEL_RATE = 0.01, 1 / 300  # of the microphone's mean energy over 3 s
 PLAYING_SHARE, PEAK_KEPT = 1e-5, 0.999  # of the reference's peak, which fades by 0.4 dB a second

@@ -56,8 +56,8 @@ def started_late(dice: Dice, played: Signal) -> Signal:
     """Each sentence by a time of its own, as from a player that stops between them."""
     is_quiet = faults.envelope(played, 0.02, RATE_HZ) < PAUSE_LEVEL
     sentence = np.cumsum(np.diff(is_quiet.astype(int), prepend=0) > 0)
-    late_frames = dice.random.integers(dice.frames(0.02, 0.12), size=LATE_STARTS)
-    late_frames = late_frames.take(sentence, mode="wrap").astype(float)
+    draws = dice.random.integers(dice.frames(0.02, 0.12), size=LATE_STARTS)
+    late_frames = draws.take(sentence, mode="wrap").astype(float)
     return np.stack([faults.warped(channel, late_frames) for channel in played])
 
 

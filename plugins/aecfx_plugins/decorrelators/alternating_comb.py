@@ -66,8 +66,8 @@ class _Combs(Processor):
     def process(self, audio: Audio) -> Audio:
         result = self._copy(audio)
         stretches = self._gate(audio) if self._gate else [(0, audio.shape[1], 1.0, 0.0)]
-        for stretch in stretches:
-            _swing(audio, self._turn, self._elapsed, *stretch, result)
+        for start, end, gain, slope in stretches:
+            _swing(audio, self._turn, self._elapsed, start, end, gain, slope, result)
         self._elapsed += audio.shape[1]
         return result
 

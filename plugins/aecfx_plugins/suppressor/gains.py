@@ -71,7 +71,10 @@ def attenuate(
         logit = load(by_bin[NEAR], k)
         for detail in range(DETAILS):
             logit += load(by_bin[NEAR + 1 + detail], k) * load(details[detail], k)
-        near = maximum(_gain(logit), least_gain)
+        near = _gain(logit)
+        if talk_probability < tuning.TALK_ON:
+            near *= 1 - (1 - near) * _expected_share(spectrum, uncertainty, k)
+        near = maximum(near, least_gain)
         speech = real(1.0)
         if gains.noise_gain < 1:
             logit = load(by_bin[SPEECH], k) + load(by_bin[SPEECH + 1], k) * load(details[0], k)
@@ -127,6 +130,13 @@ def _attenuate_highs(
         )
         noise = minimum(over_floor / tuning.TOP_BINS * floor, recent)
         _apply(gains, spectrum, k, maximum(near, least_gain), real(speech / kept), noise)
+
+
+@inline
+def _expected_share(spectrum: Rows, uncertainty: Rows, k: int) -> Lanes:
+    """Where the canceller expects its error, a gain halfway is more often a leak than a word."""
+    expected = tuning.UNCERTAINTY_MARGIN * maximum(load(uncertainty, k), 0.0)
+    return minimum(expected / (power(load(spectrum, k)) + TINY_POWER), 1.0)
 
 
 @inline

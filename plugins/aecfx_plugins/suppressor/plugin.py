@@ -81,13 +81,15 @@ class _Processor(InputProcessor):
             for mic, output in enumerate(self._clean)
         ]
         self._step = bind(step, self._channels[0], *self._example)
-        self._is_talking = False
+        self._is_talking, self._mean_probability = False, 0.0
 
     def process(self, capture: Capture) -> None:
         gathered, findings, probability = self._gathered(capture), capture.findings, 0.0
         for channel in self._channels:
             found = self._step(channel, *gathered)
             probability = found if found > probability else probability
-        self._is_talking = probability > (tuning.TALK_OFF if self._is_talking else tuning.TALK_ON)
+        self._mean_probability += tuning.TALK_RATE * (probability - self._mean_probability)
+        threshold = tuning.TALK_OFF if self._is_talking else tuning.TALK_ON
+        self._is_talking = self._mean_probability > threshold
         findings.near_end_probability, findings.near_end_active = probability, self._is_talking
         capture.signal, capture.residual_power = self._clean, None

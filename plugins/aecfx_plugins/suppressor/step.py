@@ -35,6 +35,7 @@ class Channel(Struct):
         self.output, self.overlap = output, np.zeros_like(output)
         self.silent_hops = tuning.SILENT_HOPS  # of the reference
         self.echoless_hops = 0  # of playback
+        self.talk_hops = 0  # on a headset, without a break
 
 
 @lean_kernel
@@ -106,7 +107,10 @@ def _least_gain(channel: Channel, findings: Findings, talk_probability: float) -
     """Two guards, since a network's gain is never quite 1: for silence, and for a headset."""
     if channel.silent_hops > tuning.SILENT_HOPS:
         return 1.0
-    if channel.echoless_hops > tuning.HEADSET_HOPS and findings[WAVEFORM] < tuning.ECHO_LIKE:
-        sureness = (talk_probability - tuning.TALK_OFF) / (tuning.TALK_ON - tuning.TALK_OFF)
-        return min(max(sureness, 0.0), 1.0)
-    return 0.0
+    if channel.talk_hops >= tuning.WORD_HOPS:
+        is_talk = talk_probability > tuning.TALK_OFF
+    else:
+        is_talk = talk_probability > tuning.TALK_ON and findings[WAVEFORM] < tuning.ECHO_LIKE
+    passes = is_talk and channel.echoless_hops > tuning.HEADSET_HOPS
+    channel.talk_hops = channel.talk_hops + 1 if passes else 0
+    return 1.0 if passes else 0.0

@@ -44,8 +44,9 @@ FLOOR_RISE = 10 ** (0.4 * HOP_S)  # 4 dB a second: speech pauses before the floo
 
 # From here on, a change needs no new weights.
 
-GAIN_HEADROOM = 1.03  # a sigmoid never reaches 1, and a talker without echo should be untouched
-LEAST_GAIN_ROOT = 1e-3  # its cube is −180 dB, and keeps the output from going denormal
+GAIN_HEADROOM = 1.15  # a sigmoid never reaches 1, and a talker without echo should be untouched
+LEAST_GAIN_ROOT = 1e-2  # its cube is −120 dB, and keeps the output from going denormal
+UNCERTAINTY_MARGIN = 6.0  # a bin's power scatters by about so much around its expectation
 # No echo outlasts the longest delay and tail. After that the microphone passes as it is.
 SILENT_HOPS = hops(DEFAULT_REACH_S + MAX_TAIL_MS / 1000)
 # So much playback without an echo means a headset, and a talker then passes untouched. An echo
@@ -53,6 +54,7 @@ SILENT_HOPS = hops(DEFAULT_REACH_S + MAX_TAIL_MS / 1000)
 HEADSET_HOPS, ECHO_REMEMBERED_HOPS = hops(1.2 * DEFAULT_REACH_S), hops(20.0)
 LOUD_PLAYING = 0.7  # within 18 dB of the reference's peak
 ECHO_LIKE = 3 * 0.65  # of the aligner's waveform evidence, as scaled: a loudspeaker was switched on
+WORD_HOPS = hops(0.15)  # talk that has lasted so long was no such echo
 
 # Comfort noise.
 COMFORT_SHARE = 0.42  # of the network's level: a little under it is less noticed than over it
@@ -68,3 +70,4 @@ HIGH_SMOOTHING = smoothing(0.1)  # of that share: a syllable
 
 # The near-end flag.
 TALK_ON, TALK_OFF = 0.8, 0.4  # probabilities; the gap keeps it from flickering
+TALK_RATE = rate(0.04)  # of the probability's mean, on which the flag decides
