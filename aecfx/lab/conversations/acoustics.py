@@ -1,7 +1,7 @@
 """Random rooms, and random colourings such as loudspeakers and microphones have."""
 
 import numpy as np
-from scipy.signal import lfilter, oaconvolve
+import scipy
 
 from aecfx.lab.conversations.dice import RATE_HZ, Dice
 from aecfx.lab.signals import Signal, rms
@@ -16,7 +16,7 @@ def unit(audio: Signal) -> Signal:
 
 
 def through(audio: Signal, response: Signal) -> Signal:
-    return oaconvolve(audio, response.astype(np.float32))[: len(audio)]
+    return scipy.signal.oaconvolve(audio, response.astype(np.float32))[: len(audio)]
 
 
 def colour(dice: Dice, spread_db: float) -> Signal:
@@ -34,7 +34,7 @@ def room_response(dice: Dice, t60_s: float, direct_db: float) -> Signal:
     """The direct sound, a few early reflections, and a tail whose highs decay sooner."""
     times_s = np.arange(round((0.02 + min(1.1 * t60_s, LONGEST_RESPONSE_S)) * RATE_HZ)) / RATE_HZ
     white = dice.noise(len(times_s))
-    low = lfilter([0.3], [1, -0.7], white)
+    low = scipy.signal.lfilter([0.3], [1, -0.7], white)
     high_t60_s = t60_s * dice.between(0.5, 1.0)
     tail = low * 10 ** (-3 * times_s / t60_s) + (white - low) * 10 ** (-3 * times_s / high_t60_s)
     tail *= np.minimum(times_s / dice.between(0.002, 0.02), 1) / (np.linalg.norm(tail) + 1e-9)

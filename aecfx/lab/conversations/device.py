@@ -1,8 +1,7 @@
 """A random device: from the reference to its echo, and from the room's sounds to the microphone."""
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d, zoom
-from scipy.signal import lfilter
+import scipy
 
 from aecfx.lab.conversations import imperfections as faults
 from aecfx.lab.conversations.acoustics import colour, room_response, through, unit
@@ -143,13 +142,13 @@ def microphone(dice: Dice, parts: Signal) -> Signal:
 def _own_suppressor(dice: Dice, parts: Signal) -> Signal:
     """Many devices lower noise, and some echo, before anything else hears them."""
     spectra = faults.to_spectra(parts, RATE_HZ)
-    powers = uniform_filter1d(np.abs(spectra) ** 2, 3, axis=2)
+    powers = scipy.ndimage.uniform_filter1d(np.abs(spectra) ** 2, 3, axis=2)
     unwanted = powers[-1].mean(axis=0) * dice.gain(0, 16) ** 2 + np.zeros_like(powers[0])
     if dice.chance(0.4):
         unwanted += powers[0] * (dice.gain(-10, 0) * _patches(dice, powers[0].shape, 8)) ** 2
     wiener = (1 - unwanted / (powers.sum(axis=0) + 1e-20)).clip(dice.gain(-45, -10), 1)
     smoothing = dice.between(0, 0.6)
-    gain = lfilter([1 - smoothing], [1, -smoothing], wiener, axis=0).astype(np.float32)
+    gain = scipy.signal.lfilter([1 - smoothing], [1, -smoothing], wiener, axis=0).astype(np.float32)
     return faults.from_spectra(spectra * gain, parts.shape[1])
 
 
@@ -157,4 +156,6 @@ def _patches(dice: Dice, shape: tuple[int, ...], spread_db: float) -> Signal:
     """Random gains over frames and bins, each of which holds for a patch."""
     size = dice.between(3, 20), dice.between(8, 60)
     coarse = dice.noise(int(shape[0] / size[0]) + 2, int(shape[1] / size[1]) + 2)
-    return 10 ** (spread_db / 20 * zoom(coarse, size, order=1)[: shape[0], : shape[1]])
+    return 10 ** (
+        spread_db / 20 * scipy.ndimage.zoom(coarse, size, order=1)[: shape[0], : shape[1]]
+    )

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import TypeVar
 
 import numpy as np
-from scipy.ndimage import zoom
+import scipy
 
 from aecfx.lab.signals import Signal
 
@@ -48,7 +48,7 @@ class Dice:
 
     def wander(self, frames: int, every_s: float) -> Signal:
         """A smooth random curve of about unit size, which turns about so often."""
-        knots = zoom(self.noise(int(frames / RATE_HZ / every_s) + 3), 8, order=3)
+        knots = scipy.ndimage.zoom(self.noise(int(frames / RATE_HZ / every_s) + 3), 8, order=3)
         places = np.arange(frames) * (8 / RATE_HZ / every_s)
         return np.interp(places, np.arange(len(knots)), knots).astype(np.float32)
 

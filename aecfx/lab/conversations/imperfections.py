@@ -6,9 +6,9 @@ Signals are (channels, frames), or 1-D. Levels are relative to the signal's own 
 import io
 
 import numpy as np
+import scipy  # its parts load when they are first used
 import soundfile
 import soxr
-from scipy import signal as sig
 
 from aecfx.lab.signals import Signal, amplitude, rms
 
@@ -19,14 +19,14 @@ FRAME_S = 0.032  # of the effects that work on spectra
 
 def filtered(audio: Signal, kind: str, cutoff_hz: float, rate_hz: int, order: int = 2) -> Signal:
     """A Butterworth "lowpass" or "highpass"."""
-    sections = sig.butter(order, cutoff_hz, kind, fs=rate_hz, output="sos")
-    return sig.sosfilt(sections, audio).astype(np.float32)
+    sections = scipy.signal.butter(order, cutoff_hz, kind, fs=rate_hz, output="sos")
+    return scipy.signal.sosfilt(sections, audio).astype(np.float32)
 
 
 def envelope(audio: Signal, seconds: float, rate_hz: int) -> Signal:
     """The running RMS of all channels together, over that of the whole signal: 1-D."""
     power, pole = np.square(np.atleast_2d(audio)).mean(axis=0), np.exp(-1 / (seconds * rate_hz))
-    mean = sig.lfilter([1 - pole], [1, -pole], power / (power.mean() + 1e-20) + 1e-12)
+    mean = scipy.signal.lfilter([1 - pole], [1, -pole], power / (power.mean() + 1e-20) + 1e-12)
     return np.sqrt(mean).astype(np.float32)
 
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import soxr
-from scipy.signal import lfilter
 
 from aecfx.lab.conversations.acoustics import colour, through, unit
 from aecfx.lab.conversations.dice import RATE_HZ, Dice
@@ -96,7 +96,7 @@ def music(dice: Dice, corpus: Corpus) -> Turn:
 
     def turn(frames: int) -> Signal:
         faster = soxr.resample(excerpt(dice, piece, round(frames / pace) + 8), 1, pace, "LQ")
-        return unit(lfilter([1, -dice.between(0, 0.95)], [1], faster[:frames]))
+        return unit(scipy.signal.lfilter([1, -dice.between(0, 0.95)], [1], faster[:frames]))
 
     return turn
 
@@ -114,7 +114,9 @@ def knocks(dice: Dice) -> Turn:
 
 
 def steady_noise(dice: Dice, frames: int) -> Signal:
-    noise = lfilter([1], [1, -dice.one_of([0, 0.5, 0.8, 0.9, 0.95, 0.99])], dice.noise(frames))
+    noise = scipy.signal.lfilter(
+        [1], [1, -dice.one_of([0, 0.5, 0.8, 0.9, 0.95, 0.99])], dice.noise(frames)
+    )
     noise = unit(through(noise.astype(np.float32), colour(dice, dice.between(0, 6))))
     if dice.chance(0.2):  # mains hum, or a whine
         hz = dice.one_of([50, 60, 100, dice.log_between(100, 7000)])
