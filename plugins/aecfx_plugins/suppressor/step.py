@@ -16,7 +16,7 @@ from aecfx_plugins.suppressor.gains import Gains, attenuate
 from aecfx_plugins.suppressor.network import Network, infer
 
 Findings = tuple[float, ...]
-WAVEFORM, PLAYING, HAS_ALIGNER, ECHO_PRESENT = 0, 3, 4, 5  # places among the findings
+WAVEFORM, HARMONICS, PLAYING, HAS_ALIGNER, ECHO_PRESENT = 0, 1, 3, 4, 5  # among the findings
 ERROR, ESTIMATE, REFERENCE = range(3)
 
 
@@ -111,6 +111,7 @@ def _least_gain(channel: Channel, findings: Findings, talk_probability: float) -
         is_talk = talk_probability > tuning.TALK_OFF
     else:
         is_talk = talk_probability > tuning.TALK_ON and findings[WAVEFORM] < tuning.ECHO_LIKE
+    is_talk |= talk_probability > tuning.TALK_POSSIBLE and findings[HARMONICS] < tuning.UNRELATED
     passes = is_talk and channel.echoless_hops > tuning.HEADSET_HOPS
     channel.talk_hops = channel.talk_hops + 1 if passes else 0
     return 1.0 if passes else 0.0

@@ -54,6 +54,8 @@ SILENT_HOPS = hops(DEFAULT_REACH_S + MAX_TAIL_MS / 1000)
 HEADSET_HOPS, ECHO_REMEMBERED_HOPS = hops(1.2 * DEFAULT_REACH_S), hops(20.0)
 LOUD_PLAYING = 0.7  # within 18 dB of the reference's peak
 ECHO_LIKE = 3 * 0.65  # of the aligner's waveform evidence, as scaled: a loudspeaker was switched on
+# Where the aligner's harmonic evidence is at chance, a headset needs no more than possible talk.
+UNRELATED, TALK_POSSIBLE = 3 * 0.25, 0.25
 WORD_HOPS = hops(0.15)  # talk that has lasted so long was no such echo
 
 # Comfort noise.
