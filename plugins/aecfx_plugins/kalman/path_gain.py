@@ -74,9 +74,11 @@ def update_path_gain(
     scale = tuning.PRIOR_SCALE if is_starting(path_gain) else 0.0
     for band in range(len(sums)):
         k = band * WIDTH
-        gain = min(
-            max(sums[band, 0] / sums[band, 1], overall / tuning.BAND_UNDER_OVERALL),
-            tuning.BAND_OVER_OVERALL * overall,
+        most = tuning.BAND_OVER_OVERALL
+        if k > tuning.WIDEBAND_BINS:
+            most = min(most, tuning.HIGH_BAND_OVER_SHARE * (sums[band, 1] / all_square) ** 0.5)
+        gain = max(
+            min(sums[band, 0] / sums[band, 1], most * overall), overall / tuning.BAND_UNDER_OVERALL
         )
         rise = min(gain, tuning.PRIOR_BAND_OVER_OVERALL * overall) - load(path_gain.gain, k)
         store(path_gain.added_prior, k, scale * maximum(rise, 0.0))

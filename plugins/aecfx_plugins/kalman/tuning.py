@@ -99,6 +99,9 @@ STALE_PEAK_SMOOTHING = smoothing(0.4 / 3, every_s=0.04)  # and does so this fast
 BAND_UNDER_OVERALL = 30.0  # a band's gain is at most this factor under that of all bands
 BAND_OVER_OVERALL = 200.0  # and this factor over it
 PRIOR_BAND_OVER_OVERALL = 30.0  # the same for the prior, since a talker may be the cause
+# Above 8 kHz the reference is often empty. The gradient constraint would spread paths that were
+# fitted to leakage there into the speech band. So a band's limit falls with its share of the power.
+WIDEBAND_BINS, HIGH_BAND_OVER_SHARE = round(8000 / BIN_HZ), 1000.0
 LARGEST_GAIN = 1e6  # 60 dB: no device has more
 
 # Path-change detector: the correlation of successive gradients (after Valin and Collings, 2007).

@@ -29,6 +29,14 @@ def test_double_talk_does_not_disturb_it(near_db):
     assert trial.stats[-1].converged
 
 
+@pytest.mark.parametrize("rate_hz", [44_100, 48_000])
+def test_an_empty_band_above_the_speech_does_not_weaken_it_in_double_talk(rate_hz):
+    far, near = lab.speech(0, 7, rate_hz), lab.speech(2, 2, rate_hz)
+    paths = lab.synthetic_room(1, 1, rate_hz, t60_s=0.1)
+    scene = lab.Scene(far, paths, rate_hz, delay_ms=200, near=near, near_start_s=5)
+    assert run("linear", scene).erle_db(5) > 22
+
+
 def test_it_converges_although_someone_talks_from_the_start():
     assert run("linear", call(12, near=talker(5))).erle_db(9) > 30
 
