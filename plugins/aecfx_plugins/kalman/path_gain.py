@@ -17,6 +17,7 @@ class PathGain(Struct):
         self.sums = np.zeros((len(self.gain) // WIDTH, 2))  # Σ mic·reference, and Σ reference²
         self.peak = self.source_power = TINY_POWER  # of the reference
         self.active_hops = 0.0
+        self.filled_bins = hop + 1  # up to the last band that holds more than leakage
 
 
 @inline
@@ -74,12 +75,13 @@ def update_path_gain(
     scale = tuning.PRIOR_SCALE if is_starting(path_gain) else 0.0
     for band in range(len(sums)):
         k = band * WIDTH
-        most = tuning.BAND_OVER_OVERALL
+        share, most = (sums[band, 1] / all_square) ** 0.5, tuning.BAND_OVER_OVERALL
+        if k <= tuning.WIDEBAND_BINS or share > tuning.EMPTY_BAND_SHARE:
+            path_gain.filled_bins = k + WIDTH
         if k > tuning.WIDEBAND_BINS:
-            most = min(most, tuning.HIGH_BAND_OVER_SHARE * (sums[band, 1] / all_square) ** 0.5)
-        gain = max(
-            min(sums[band, 0] / sums[band, 1], most * overall), overall / tuning.BAND_UNDER_OVERALL
-        )
+            most = min(most, tuning.HIGH_BAND_OVER_SHARE * share)
+        gain = min(sums[band, 0] / sums[band, 1], most * overall)
+        gain = max(gain, overall / tuning.BAND_UNDER_OVERALL)
         rise = min(gain, tuning.PRIOR_BAND_OVER_OVERALL * overall) - load(path_gain.gain, k)
         store(path_gain.added_prior, k, scale * maximum(rise, 0.0))
         store(path_gain.gain, k, real(gain))

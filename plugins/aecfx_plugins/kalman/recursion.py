@@ -36,6 +36,7 @@ class Paths(Struct):
         self.gain = rows(speakers, 2, WIDTH)  # work space: P·conj(X) for one set of lanes
         self.change = rows(speakers, 2, hop + 1 + 2 * WIDTH)  # and ΔW, between lanes of zeros
         self.turn, self.at_rest, self.busy_bins = 0, False, tuning.BUSY_BINS
+        self.filled_bins = hop + 1  # by the reference; above them there is no late echo
 
 
 @lean_kernel
@@ -93,7 +94,7 @@ def _predict(
     for p in range(paths.active):
         x, w, covariance = at_partition(spectra, ago + p), paths.weights[p], paths.covariance[p]
         adapting_bins = _adapting_bins(paths, p, len(variance))
-        for k in range(adapting_bins, len(variance), WIDTH):
+        for k in range(adapting_bins, _used_bins(paths, p, len(variance)), WIDTH):
             summed = load(echo, k)
             for s in range(speakers):
                 summed += load(w[s], k) * load(x[s], k)
@@ -165,7 +166,12 @@ def _adapting_bins(paths: Paths, partition: int, bins: int) -> int:
         and partition >= tuning.BUSY_PARTITIONS
         and (partition + paths.turn) % tuning.RESTING_HOPS
     )
-    return min(bins, paths.busy_bins) if rests else bins
+    return min(bins, paths.busy_bins) if rests else _used_bins(paths, partition, bins)
+
+
+@inline
+def _used_bins(paths: Paths, partition: int, bins: int) -> int:
+    return bins if partition < tuning.FLAT_PARTITIONS else min(bins, paths.filled_bins)
 
 
 @inline

@@ -119,6 +119,7 @@ def _adapt(state: Filter, spectra: Spectra, is_playing: bool) -> None:
         store(state.error, k, load(state.mic, k) - gain * load(state.estimate, k))
     if is_due(path_gain, paths.turn):
         update_path_gain(path_gain, state.mic, spectra, has_changed(state.path_change))
+        paths.filled_bins = path_gain.filled_bins
     _estimate_noises(state, spectra)
     correlate_gradients(
         state.path_change, spectra, state.profile.strongest, state.error, state.error_power

@@ -102,6 +102,7 @@ PRIOR_BAND_OVER_OVERALL = 30.0  # the same for the prior, since a talker may be 
 # Above 8 kHz the reference is often empty. The gradient constraint would spread paths that were
 # fitted to leakage there into the speech band. So a band's limit falls with its share of the power.
 WIDEBAND_BINS, HIGH_BAND_OVER_SHARE = round(8000 / BIN_HZ), 1000.0
+EMPTY_BAND_SHARE = 4e-4  # 34 dB under the whole: a rectangular frame leaks nearly so much
 LARGEST_GAIN = 1e6  # 60 dB: no device has more
 
 # Path-change detector: the correlation of successive gradients (after Valin and Collings, 2007).
