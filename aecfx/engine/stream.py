@@ -235,6 +235,11 @@ def raise_fault(stream: Stream) -> None:
     raise_first(stream._faults)
 
 
+def play_only(stream: Stream, far: Audio) -> Audio:
+    """As `play`, for a caller that brings its own reference and does its own clipping."""
+    return stream._playback.process(far)
+
+
 def queued_s(stream: Stream) -> float:
     """How much of what `play` was given `capture` has yet to take."""
     return len(stream._timeline) / stream.rate_hz

@@ -8,7 +8,8 @@ import numpy as np
 
 from aecfx.chain import Chain
 from aecfx.core.processor import Audio
-from aecfx.engine.stream import Stream
+from aecfx.engine.sanitising import clip
+from aecfx.engine.stream import Stream, play_only
 from aecfx.live.drop_oldest_queue import DropOldestQueue
 from aecfx.live.hot_swap import HotSwap, opened, warm_up
 from aecfx.live.meters import Meters, Status
@@ -53,9 +54,10 @@ class AudioLoop:
         # The reference is what the device was really handed, gaps and changes of speed included.
         self._rings = {MIC: Ring(mics, rate_hz), FAR: Ring(speakers, rate_hz)}
         self._rings[REFERENCE] = self._speakers.played
-        mic, self._far, reference = (Tap(ring, rate_hz) for ring in self._rings.values())
+        self._mic, self._far, reference = (Tap(ring, rate_hz) for ring in self._rings.values())
         self._is_listening = REFERENCE in plan.wanted
-        self._pairing = Pairing(mic, reference, LISTENING_LEAD_S if self._is_listening else LEAD_S)
+        lead_s = LISTENING_LEAD_S if self._is_listening else LEAD_S
+        self._pairing = Pairing(self._mic, reference, lead_s)
         self._heard: dict[str, tuple[Port | None, float]] = {}  # by role: from where, and when
         self._frames, self._last_frame = 0, round((plan.duration_s or 0) * rate_hz) or -1
         self._playback_s = 0.0  # the slowest playback hop since the last capture hop
@@ -71,25 +73,40 @@ class AudioLoop:
 
     def run(self, stopped: Event) -> None:
         """Until it is stopped; for the plan's duration; or without that, to the far end's end."""
-        router, ports = self._router, self._router.ports
+        router, was_playing_on = self._router, None
         while not stopped.is_set() and self._frames != self._last_frame:
             router.update(now_s := perf_counter())
-            is_new = self._take_in(MIC, now_s) | self._take_in(REFERENCE, now_s)
-            self._take_in(FAR, now_s)
-            speakers, earlier = ports.get(SPEAKERS), self._speakers.port
+            is_new = self._take_in(MIC, now_s)
+            if self._is_listening:
+                is_new |= self._take_in(REFERENCE, now_s)
+            else:
+                self._take_in(FAR, now_s)
+            speakers = router.ports.get(SPEAKERS)
             while self._play_hop(speakers, now_s):
                 pass
-            is_playing = speakers is not None and speakers is self._speakers.port
-            queued = speakers.queued_frames() if speakers and is_playing else 0
-            if is_new or earlier is not self._speakers.port:
-                self._pairing.restart(now_s, queued)
-            self._pairing.steer(now_s, queued, self._speakers.xruns + router.input_xruns())
-            may_wait = self._is_listening or (is_playing and not router.is_down(SPEAKERS))
-            while self._frames != self._last_frame and self._capture_hop(may_wait, now_s):
-                pass
+            if is_new or was_playing_on is not self._speakers.port:
+                was_playing_on = self._speakers.port
+                self._pairing.restart(now_s, self._queued_frames(speakers, now_s))
+            if self._is_listening or self._mic.available >= self._hop:
+                self._capture_hops(speakers, now_s)
             if not self.running.is_set() and self._has_settled():
                 self.running.set()
             router.bell.wait(TICK_S / 10 if self._is_mic_away() else TICK_S)
+
+    def _capture_hops(self, speakers: Port | None, now_s: float) -> None:
+        router, queued = self._router, self._queued_frames(speakers, now_s)
+        self._pairing.steer(now_s, queued, self._speakers.xruns + router.input_xruns())
+        is_playing = speakers is not None and speakers is self._speakers.port
+        may_wait = self._is_listening or (is_playing and not router.is_down(SPEAKERS))
+        while self._frames != self._last_frame and self._capture_hop(may_wait, now_s):
+            pass
+
+    def _queued_frames(self, speakers: Port | None, now_s: float) -> int:
+        """As if the device had gone on taking audio since it last asked."""
+        if speakers is None or speakers is not self._speakers.port:
+            return 0
+        since_s = min(max(now_s - speakers.asked_s, 0), 0.01)
+        return speakers.queued_frames() - round(since_s * self._setup.rate_hz)
 
     def _has_settled(self) -> bool:
         if self._plan.is_persistent:
@@ -131,13 +148,7 @@ class AudioLoop:
             if self._last_frame < 0 and self._playlist.is_finished:
                 tail_s = TAIL_S + 2 * self._speakers.cushion_s
                 self._last_frame = self._frames + round(tail_s * far.rate_hz)
-
-        def play(stream: Stream) -> Audio:
-            played = stream.play(audio)
-            stream.drop_playback()  # the reference comes from the device instead
-            return played
-
-        self._speakers.write(port, self._playback.process(play), now_s)
+        self._speakers.write(port, self._playback.process(lambda s: play_only(s, audio)), now_s)
         self._playback_s = max(self._playback_s, perf_counter() - began_s)
         return True
 
@@ -157,7 +168,8 @@ class AudioLoop:
             if port.is_clocked:
                 self._output.write(port, clean, now_s)
             else:
-                port.write(clean.clip(-1, 1))
+                clip(clipped := clean.copy())
+                port.write(clipped)
         self._meters.add_audio(mic, reference, clean)
         kept = hop if self._last_frame < 0 else min(hop, self._last_frame - self._frames)
         self._frames += kept

@@ -22,7 +22,8 @@ _KINDS: dict[str, Any] = {
     "l": ctypes.c_int64,
 }
 _SIGNATURES = """mainloop_new:p mainloop_get_api:pp mainloop_prepare:ipi mainloop_poll:ip
-    mainloop_dispatch:ip mainloop_wakeup:ip context_new:ppt context_connect:iptip
+    mainloop_dispatch:ip mainloop_iterate:ipip mainloop_wakeup:ip context_new:ppt
+    context_connect:iptip
     context_set_state_callback:ippp context_get_state:ip context_disconnect:ip context_unref:ip
     channel_map_parse:ppt proplist_from_string:pt proplist_free:ip stream_new_with_proplist:pptppp
     stream_connect_playback:iptpipp stream_connect_record:iptpi stream_get_state:ip
@@ -71,10 +72,13 @@ class Connection(Bell):
         """A message is read in several turns, and only a whole one is worth the caller's time."""
         pa, loop, end_s = self._pa, self._loop, monotonic() + timeout_s
         while True:
-            left_us = 0 if self.has_news or self.has_audio else int(1e6 * (end_s - monotonic()))
-            pa.mainloop_prepare(loop, max(left_us, 0))
+            left_s = 0 if self.has_news or self.has_audio else max(end_s - monotonic(), 0)
+            pa.mainloop_prepare(loop, int(1e6 * left_s))
             pa.mainloop_poll(loop)
-            if pa.mainloop_dispatch(loop) <= 0 >= left_us:
+            pa.mainloop_dispatch(loop)
+            while pa.mainloop_iterate(loop, 0, None) > 0:
+                pass
+            if self.has_news or self.has_audio or not left_s:
                 self.has_audio = False
                 return
 

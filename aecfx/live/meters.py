@@ -48,11 +48,12 @@ class Status:
 
 class Level:
     def __init__(self) -> None:
-        self._power = 0.0
+        self._power = self.energy = 0.0  # lately, and of the last hop
         self.silent_hops = 0
 
     def add(self, audio: Audio) -> None:
-        power = energy_of(audio) / audio.size
+        self.energy = energy_of(audio)
+        power = self.energy / audio.size
         power = power if power < inf else 0.0
         self._power += (power - self._power) / LEVEL_MEMORY_HOPS
         self.silent_hops = self.silent_hops + 1 if power < SILENT_POWER else 0
@@ -73,7 +74,8 @@ class Meters:
         self.mic.add(mic)
         self.reference.add(reference)
         self.clean.add(clean)
-        clipped = np.count_nonzero(np.abs(mic) >= CLIPPING_LEVEL) >= CLIPPING_SAMPLES
+        may_clip = self.mic.energy >= CLIPPING_SAMPLES * CLIPPING_LEVEL**2  # it is quicker to ask
+        clipped = may_clip and np.count_nonzero(np.abs(mic) >= CLIPPING_LEVEL) >= CLIPPING_SAMPLES
         self._clipping_hops = CLIPPING_SHOWN_HOPS if clipped else self._clipping_hops - 1
 
     def add_load(self, load: float) -> None:

@@ -6,6 +6,7 @@ from math import copysign, inf
 import numpy as np
 
 from aecfx.core.processor import Audio
+from aecfx.engine.sanitising import clip
 from aecfx.live.port import Port
 from aecfx.live.ring import Ring, Tap
 
@@ -40,6 +41,7 @@ class Playout:
         self._first_cut: Audio | None = None
 
     def has_room(self, port: Port) -> bool:
+        port.rings_for_room = True
         return port.queued_frames() <= self.cushion_s * self._rate_hz
 
     def write(self, port: Port, audio: Audio, now_s: float) -> None:
@@ -58,7 +60,7 @@ class Playout:
         if self._first_cut is not None:
             audio, self._first_cut = crossfade(self._first_cut, audio), None
         self._queue.write(audio)
-        audio = self._tap.read(max(self._tap.available, 0)).clip(-1, 1)
+        clip(audio := self._tap.read(max(self._tap.available, 0)))
         self._send(port, audio)
         port.has_flowed, self._dry_at_s = True, now_s + level_s + audio.shape[1] / self._rate_hz
 

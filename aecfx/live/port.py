@@ -1,5 +1,6 @@
 """The one interface that the audio loop has to devices, whichever library reaches them."""
 
+from math import inf
 from threading import Event
 
 from aecfx.core.processor import Audio
@@ -14,6 +15,8 @@ class Port:
     def __init__(self, device: Device) -> None:
         self.device, self.xruns = device, 0
         self.is_ready = self.is_lost = self.has_flowed = False
+        self.asked_s = inf  # when an output last asked for audio, if that did not ring the bell
+        self.rings_for_room = False
         self.moved_to: str | None = None  # by a sound server; no audio passes until that is settled
 
     def stays_on(self, device: Device | None) -> bool:

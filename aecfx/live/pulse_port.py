@@ -5,6 +5,7 @@ import select
 from contextlib import suppress
 from ctypes import POINTER, c_size_t, c_uint32, c_void_p, cast, string_at
 from pathlib import Path
+from time import perf_counter
 
 import numpy as np
 
@@ -71,7 +72,7 @@ class PulsePort(Port):
             context, role.encode(), spec, channel_map, properties
         )
         pa.proplist_free(properties)
-        handlers = self._changed, self._changed, self._ran_dry, self._arrived, self._arrived
+        handlers = self._changed, self._changed, self._ran_dry, self._arrived, self._asked
         self._callbacks = dict(zip(EVENTS, map(libpulse.Notify, handlers), strict=True))
         for event, callback in self._callbacks.items():
             getattr(pa, f"stream_set_{event}_callback")(stream, callback, None)
@@ -123,6 +124,10 @@ class PulsePort(Port):
 
     def _arrived(self) -> None:
         self._bell.has_audio = self._has_audio = True
+
+    def _asked(self) -> None:
+        self.asked_s = perf_counter()
+        self._bell.has_audio |= self.rings_for_room
 
     def _ran_dry(self) -> None:
         self.xruns += 1

@@ -26,12 +26,14 @@ class Ring:
         at = self.written % self._frames.shape[1]
         before_wrap = min(audio.shape[1], self._frames.shape[1] - at)
         self._frames[:, at : at + before_wrap] = audio[:, :before_wrap]
-        self._frames[:, : audio.shape[1] - before_wrap] = audio[:, before_wrap:]
+        if before_wrap < audio.shape[1]:
+            self._frames[:, : audio.shape[1] - before_wrap] = audio[:, before_wrap:]
         self.written += audio.shape[1]  # last, so that a reader sees only whole frames
 
     def copy(self, start: int, frames: int) -> Audio:
         at = start % self._frames.shape[1]
-        head = self._frames[:, at : at + frames]
+        if (head := self._frames[:, at : at + frames]).shape[1] == frames:
+            return head.copy()
         return np.concatenate([head, self._frames[:, : frames - head.shape[1]]], axis=1)
 
 
@@ -50,7 +52,9 @@ class Tap:
     def available(self) -> int:
         """Frames that can be read now; negative after a skip past the writer."""
         ahead = self._ring.written - self._position
-        return floor(ahead if self._exact else (ahead - self._reach) / (self._step * self.speed))
+        if self._step == self.speed == 1 and ahead.is_integer():
+            return int(ahead)
+        return floor((ahead - self._reach) / (self._step * self.speed))
 
     def skip(self, frames: int) -> None:
         """Move on without reading, or back if negative."""
@@ -58,7 +62,7 @@ class Tap:
 
     def read(self, frames: int) -> Audio:
         start, step = floor(self._position), self._step * self.speed
-        if self._exact:
+        if self._step == self.speed == 1 and start == self._position:
             audio = self._ring.copy(start, frames)
         else:
             around = self._ring.copy(start + 1 - self._reach, ceil(frames * step) + 2 * self._reach)
@@ -66,7 +70,3 @@ class Tap:
             interpolate(around, self._position - start, step, self._table, audio)
         self._position += frames * step
         return audio
-
-    @property
-    def _exact(self) -> bool:
-        return self._step == self.speed == 1 and self._position.is_integer()
