@@ -63,9 +63,8 @@ class Duplex:
         self._waiting += (played := stream.play(far))
         stream.drop_playback()
         del self._waiting[: -form.bytes_in(MAX_QUEUED_S)]
-        self._played_until_s = max(self._played_until_s, monotonic()) + len(played) / form.bytes_in(
-            1
-        )
+        played_s = len(played) / form.bytes_in(1)
+        self._played_until_s = max(self._played_until_s, monotonic()) + played_s
         return played
 
     async def capture(self, mic: Bytes, form: Format) -> bytes:

@@ -32,7 +32,7 @@ from aecfx.cli.output import print_json, say, show
     show_default=True,
     help="The samples on standard input and output.",
 )
-@click.option("--latency-ms", type=int, help="The least buffer of each output.  [default: 20]")
+@click.option("--latency-ms", type=int, help="Each output's least buffer.  [default: 10 or 20]")
 @click.option("--duration", "duration_s", type=float, metavar="SECONDS", help="End after so long.")
 @click.option("--record", metavar="DIR", help="Save mic.wav, ref.wav and clean.wav, in step.")
 @click.option("--events", metavar="FILE|-", help="Write talk events as JSON lines; - is stderr.")

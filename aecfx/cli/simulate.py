@@ -41,7 +41,7 @@ def command(
     from aecfx.cli import results
     from aecfx.files import write_audio
     from aecfx.files.text import write_text
-    from aecfx.lab.comparison import measure
+    from aecfx.lab.comparison import Result, measure
     from aecfx.lab.report import trials_page
     from aecfx.lab.scores import FIGURES, shown
     from aecfx.lab.trial import STEP_S
@@ -55,9 +55,8 @@ def command(
 
     steps = count(1)
     with progress("Simulating", sum(scene.seconds for scene in scenes) / STEP_S) as advance:
-        result = measure(chain_source.preset, chain, scenes, lambda *_: advance(next(steps)))
-    scene, trial, scores = scenes[0], result.trial, result.scores
-    assert trial is not None
+        scores, trial = measure(chain, scenes, lambda *_: advance(next(steps)))
+    scene, result = scenes[0], Result(chain_source.preset, chain, scores, trial)
 
     signals = (scene.far, trial.played, trial.recording.mic, trial.clean, trial.recording.near)
     for path, audio in zip(paths, signals, strict=False):

@@ -69,7 +69,7 @@ class Stream:
         )
         limits.check_state_bytes(sum(state_bytes(*side) for side in self._sides))
         self._play_lock, self._capture_lock = Lock(), Lock()
-        self._warns = True
+        self._warns, self._told_of_late_reference = True, False
         self.reset()
 
     def reset(self) -> None:
@@ -77,7 +77,7 @@ class Stream:
         faults: list[Fault] = []
         playback = PlaybackSide(*self._sides[0], self._playback_block, faults)
         capture = CaptureSide(*self._sides[1], self._block, faults)
-        capture.mismatch_watch = MismatchWatch(self.playback_rate_hz)
+        capture.mismatch_watch = MismatchWatch(self.playback_rate_hz) if self._warns else None
         with self._play_lock, self._capture_lock:
             self._faults, self._playback, self._capture = faults, playback, capture
             self._timeline = Timeline(self.speakers, self.rate_hz, faults)
@@ -190,8 +190,9 @@ class Stream:
 
     def _cancel(self, mic: Audio, reference: Audio) -> Audio:
         clean = self._capture.process(mic, reference)
-        if (delay_frames := self._capture.findings.delay_frames or 0) < 0 and self._warns:
-            self._warns = False
+        delay_frames = self._capture.findings.delay_frames or 0
+        if delay_frames < 0 and self._warns and not self._told_of_late_reference:
+            self._told_of_late_reference = True
             logging.getLogger("aecfx").warning(LATE_REFERENCE, -1000 * delay_frames / self.rate_hz)
         return clean
 

@@ -58,11 +58,13 @@ def with_settings(
     return changed
 
 
-def measure(name: str, chain: Chain, scenes: Sequence[Scene], probe: Probe | None = None) -> Result:
+def measure(
+    chain: Chain, scenes: Sequence[Scene], probe: Probe | None = None
+) -> tuple[Scores, Trial]:
     """The mean figures of all scenes, and the trial of the first."""
     first = simulate(chain, scenes[0], probe=probe)
     others = (score(simulate(chain, scene, probe=probe)) for scene in scenes[1:])
-    return Result(name, chain, mean_scores([score(first), *others]), first)
+    return mean_scores([score(first), *others]), first
 
 
 def compare(chains: Iterable[tuple[str, Chain]], *scenes: Scene) -> list[Result]:
@@ -70,7 +72,7 @@ def compare(chains: Iterable[tuple[str, Chain]], *scenes: Scene) -> list[Result]
     results: list[Result] = []
     for name, chain in chains:
         try:
-            result = measure(name, chain, scenes)
+            result = Result(name, chain, *measure(chain, scenes))
         except AecfxError as error:
             result = Result(name, chain, error=str(error))
         results.append(result)

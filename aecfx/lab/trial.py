@@ -14,7 +14,7 @@ from aecfx.lab import metrics
 from aecfx.lab.scene import Recording, Scene
 from aecfx.lab.signals import Signal
 
-STEP_S, STEP_HOPS = 0.1, 10  # the stream is looked at so often
+STEP_S = 0.1  # the stream is looked at so often
 WARM_UP_STEPS = 5  # so that loading the kernels is not timed
 
 Probe = Callable[[float, Stream], object]
@@ -58,7 +58,7 @@ def simulate(chain: Chain, scene: Scene, *, probe: Probe | None = None) -> Trial
     """Close the loop. `probe(time_s, stream)` is called every 100 ms, to look at the stream."""
     rate_hz, frames = scene.rate_hz, scene.far.shape[1]
     hop = rate_hz // 100
-    step = STEP_HOPS * hop
+    step = round(100 * STEP_S) * hop
     stream = chain.stream(rate_hz, speakers=scene.speakers, mics=scene.mics, block=hop)
     _warm_up(stream, scene.far, step)
 

@@ -22,7 +22,7 @@ from aecfx.live.ring import Ring, Tap
 from aecfx.live.router import TICK_S, Router
 from aecfx.live.wiring import FAR, MIC, OUTPUT, REFERENCE, SPEAKERS, Plan
 
-CUSHION_S = 0.02  # of an output, unless a latency is given
+CUSHION_S, VIRTUAL_CUSHION_S = 0.02, 0.01  # of an output, unless a latency is given
 SETTLING_S = 0.3  # devices start unevenly, and the pairing needs a window
 TAIL_S = 0.7  # for the end of the far end to be played, and its echo to come back
 # A loopback's copy comes no sooner than the echo, so the microphone is held back to stay behind.
@@ -47,7 +47,8 @@ class AudioLoop:
         self._playback = HotSwap(opened(Chain(playback=chain.playback), plan.setup))
         self._capture = HotSwap(opened(Chain(capture=chain.capture), plan.setup))
         rate_hz, speakers, mics = plan.setup.rate_hz, plan.setup.speakers, plan.setup.channels
-        self._hop, cushion_s = plan.setup.hop, plan.latency_s or CUSHION_S
+        cushion_s = plan.latency_s or (VIRTUAL_CUSHION_S if plan.is_virtual else CUSHION_S)
+        self._hop = plan.setup.hop
         self._has_far_port = plan.is_virtual or FAR in plan.wanted
         self._speakers = Playout(speakers, rate_hz, cushion_s, self._has_far_port)
         self._output = Playout(mics, rate_hz, cushion_s, is_steered=True)
@@ -91,7 +92,7 @@ class AudioLoop:
                 self._capture_hops(speakers, now_s)
             if not self.running.is_set() and self._has_settled():
                 self.running.set()
-            router.bell.wait(TICK_S / 10 if self._is_mic_away() else TICK_S)
+            router.bell.wait(TICK_S / 10 if self._is_mic_away() else router.patience_s)
 
     def _capture_hops(self, speakers: Port | None, now_s: float) -> None:
         router, queued = self._router, self._queued_frames(speakers, now_s)

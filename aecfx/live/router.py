@@ -14,7 +14,7 @@ from aecfx.live.pulse_port import PipePort, PulsePort
 from aecfx.live.server import Desktop, ServerWatch
 from aecfx.live.wiring import FAR, MIC, OUTPUT, SPEAKERS, Plan, Preference, wire
 
-TICK_S = 0.1
+TICK_S, ASLEEP_TICK_S = 0.1, 0.5
 # Counted in ticks, not by the clock, so that a pause of this process is not blamed on a device.
 QUIET_TICKS, GONE_TICKS, DEAD_TICKS = 5, 20, 100  # until it is said; until a run ends, either way
 MIC_LINGER_TICKS, PLAYBACK_LINGER_TICKS = 3, 20  # applications close and open again at once
@@ -44,6 +44,11 @@ class Router:
         self._failed: dict[str, str] = {}  # the device that is left alone until the next tick
         self._listed: list[Device] = []
         self._next_tick_s = 0.0
+
+    @property
+    def patience_s(self) -> float:
+        """Until the next `update`. While it sleeps, the server's news rings the bell."""
+        return TICK_S if self._linger_ticks or self.desktop is NOWHERE else ASLEEP_TICK_S
 
     def is_down(self, role: str) -> bool:
         return self._quiet_ticks[role] >= QUIET_TICKS

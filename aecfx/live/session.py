@@ -33,7 +33,7 @@ from aecfx.live.thread_group import ThreadGroup
 from aecfx.live.wiring import FAR, MIC, OUTPUT, REFERENCE, SPEAKERS, Plan
 
 DeviceName = int | str | None
-LOWEST_LATENCY_MS, HIGHEST_LATENCY_MS = 20, 250
+LOWEST_LATENCY_MS, HIGHEST_LATENCY_MS = 10, 250
 READ_AHEAD_S, PIECE_S, REFILL_S = 1, 5, 0.05  # of `far`: it rides out a slow disk
 
 log = logging.getLogger("aecfx")
@@ -98,10 +98,8 @@ class Session:
         optional = {FAR: far_device, REFERENCE: listen, OUTPUT: output}
         wanted = {MIC: mic} | ({SPEAKERS: speakers} if listen is None else {})
         wanted |= {role: name for role, name in optional.items() if name is not None}
-        latency_s, folder = (
-            latency_ms and latency_ms / 1000,
-            None if record is None else Path(record),
-        )
+        latency_s = latency_ms and latency_ms / 1000
+        folder = None if record is None else Path(record)
         is_persistent = virtual and duration_s is None and record is None
         self._plan = Plan(setup, wanted, virtual, is_persistent, latency_s, duration_s, folder)
         self._chain, self._far, self._force = chain, far, force
