@@ -18,6 +18,7 @@ PEAK_DECAY = 0.98  # in a segment: 0.35 dB a second
 FLOOR_SEGMENTS = 40  # the noise is the output's calmest of so many
 FLOOR_SPREAD = 6.0  # noise is louder than its calmest segment
 STEADY = 1.5  # from one segment to the next: in a pause, that is noise and no dying echo
+NOISE_SHARE = 0.8  # of the calmest pause, which often still holds the end of an echo
 MARGIN = 2.0  # over the output that is expected
 CLEARLY_REMOVED = 3e-3  # 25 dB: an output so far under the microphone is no talker
 EXPECTATION_KEPT, RECENT_KEPT, LEVEL_KEPT = 0.7, 1 - SEGMENT_S / 2, 0.9  # in a segment
@@ -138,8 +139,9 @@ class ErleMeter:
     def _count(self, segment: Segment) -> None:
         tally, (start_s, mic, clean, is_loud) = self.tally, segment
         self._expected.add(mic, clean)
+        noise = NOISE_SHARE * min(*self._noises, *self._mics) if self._noises else 0
         for drop in (tally.recent, tally.whole):  # noise that a chain removes is no echo
-            drop.add(mic, max(clean, min(*self._noises, *self._mics) if self._noises else 0))
+            drop.add(mic, max(clean, noise))
         tally.measured_s += SEGMENT_S
         if is_loud:
             self._echo = mic if self._echo == inf else mic + LEVEL_KEPT * (self._echo - mic)
