@@ -1,41 +1,47 @@
 """When near-end speech has lasted long enough for an agent to stop talking.
 
-Each of two sums adds a hop's evidence less a neutral value, and never falls under zero (CUSUM).
-The strict one needs sure speech. The lenient one also takes likely speech that is loud, but only
-in the middle of playback: a sentence that starts late leaks echo, until its delay has been found.
+A sum adds each hop's log odds of speech less a neutral value, and never falls under zero (CUSUM).
+A hop that is faint or dying away adds nothing: a knock only decays, and the probability lingers.
 """
+
+from math import log
 
 from aecfx.core.processor import Findings
 
-STRICT_NEUTRAL, STRICT_LIMIT = 0.7, 3.5  # 120 ms of certainty
-LENIENT_NEUTRAL, LENIENT_LIMIT = 0.55, 2.0  # 50 ms of loud speech with a probability of one half
-ENDED_UNDER = 0.15  # a probability
+NEUTRAL_LOG_ODDS, MOST_ODDS = 0.5, 150.0
+# The sum's limit is higher at the start of a sentence, which leaks echo until its delay is found.
+LIMIT, STARTING_LIMIT = 5.0, 30.0
+ENDED_UNDER, DECIDED = 0.15, 0.75  # probabilities; the second stands for a suppressor's bare flag
 LOUD_SHARE, LEVEL_RATE = 0.01, 1 / 300  # of the microphone's mean energy over 3 s
+SUSTAINED_SHARE, RECENT_RATE = 0.7, 0.5  # of the output's energy in the last two hops
 PLAYING_SHARE, PEAK_KEPT = 1e-5, 0.999  # of the reference's peak, which fades by 0.4 dB a second
-PAUSE_HOPS, SETTLING_HOPS = 60, 45  # that end a sentence; from its echo's start until it is safe
+PAUSE_HOPS, STARTING_HOPS = 60, 45  # that end a sentence; from the start of its echo
 
 
 class Interruption:
     def __init__(self, hop: int) -> None:
         self.is_raised, self._hop = False, hop
-        self._strict = self._lenient = self._level = self._peak = 0.0
+        self._sum = self._level = self._recent = self._peak = 0.0
         self._silent_hops, self._playing_hops = PAUSE_HOPS, 0
 
     def add(self, findings: Findings, mic: float, clean: float, reference: float) -> None:
-        """Take one hop's energies. A suppressor that gives only its decision counts as certain."""
+        """Take one hop's energies."""
         self._level += LEVEL_RATE * (mic - self._level)
         self._peak = reference if reference > self._peak else PEAK_KEPT * self._peak
         self._silent_hops = 0 if reference > PLAYING_SHARE * self._peak else self._silent_hops + 1
         self._playing_hops = self._playing_hops + 1 if self._silent_hops < PAUSE_HOPS else 0
-        probability = findings.near_end_probability or float(findings.near_end_active)
-        if probability < ENDED_UNDER and (self.is_raised or not self._strict + self._lenient):
-            self.is_raised, self._strict, self._lenient = False, 0.0, 0.0
+        probability = findings.near_end_probability or DECIDED * findings.near_end_active
+        if probability < ENDED_UNDER and (self.is_raised or not self._sum):
+            self.is_raised, self._sum = False, 0.0
         elif not self.is_raised:
-            self._weigh(probability, clean > LOUD_SHARE * self._level, findings.delay_frames or 0)
+            self._weigh(probability, clean, (findings.delay_frames or 0) / self._hop)
+        self._recent += RECENT_RATE * (clean - self._recent)
 
-    def _weigh(self, probability: float, is_loud: bool, delay_frames: float) -> None:
-        self._strict = max(self._strict + probability - STRICT_NEUTRAL, 0)
-        evidence = min(2 * probability, 1) if is_loud else probability / 2
-        is_safe = self._playing_hops > SETTLING_HOPS + delay_frames / self._hop
-        self._lenient = max(self._lenient + evidence - LENIENT_NEUTRAL, 0) if is_safe else 0.0
-        self.is_raised = self._strict >= STRICT_LIMIT or self._lenient >= LENIENT_LIMIT
+    def _weigh(self, probability: float, clean: float, delay_hops: float) -> None:
+        odds = max(probability, 1 / MOST_ODDS) / max(1 - probability, 1 / MOST_ODDS)
+        evidence = log(odds) - NEUTRAL_LOG_ODDS
+        if clean < max(LOUD_SHARE * self._level, SUSTAINED_SHARE * self._recent):
+            evidence = min(evidence, 0)
+        self._sum = max(self._sum + evidence, 0)
+        is_starting = 0 < self._playing_hops <= STARTING_HOPS + delay_hops
+        self.is_raised = self._sum >= (STARTING_LIMIT if is_starting else LIMIT)

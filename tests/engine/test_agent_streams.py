@@ -109,10 +109,14 @@ def test_a_talker_interrupts_within_300_ms_and_no_longer_than_they_talk():
     assert not any(stats.interrupting for stats in stats_between(trial, 7.7, 9))
 
 
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("sound", ["knocks", "chime"])
-def test_knocks_and_chimes_do_not_interrupt(sound):
+def test_knocks_and_chimes_do_not_interrupt(sound, seed):
     age_s = np.arange(3 * RATE_HZ) / RATE_HZ % (0.4 if sound == "knocks" else 1)
     knocks = np.convolve(lab.white_noise(3), np.ones(6), "same") * np.exp(-age_s / 0.015)
     chime = sum(np.sin(2 * np.pi * hz * age_s) for hz in (784, 1175)) * np.exp(-5 * age_s)
-    trial = run("default", call(8, near=knocks if sound == "knocks" else chime, near_start_s=5))
+    near = knocks if sound == "knocks" else chime
+    if seed:  # from across the room
+        near = lab.convolve(near[None], lab.synthetic_room(1, seed=500 + seed))
+    trial = run("default", call(8, near=near, near_start_s=5))
     assert not any(stats.interrupting for stats in trial.stats)
