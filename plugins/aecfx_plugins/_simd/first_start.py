@@ -8,11 +8,16 @@ from contextlib import suppress
 from importlib import import_module
 from threading import RLock
 
-from aecfx import Setup
+import numpy as np
+
+from aecfx import Chain, Setup
 
 # The helper's stage takes about as long as the other two. It leaves its kernels in the cache.
 OURS, HELPERS = ("Align", "Suppressor"), ("Kalman",)
-HELPER = f"import {__name__} as first; first.is_done = True; first.open_stages(first.HELPERS)"
+HELPER = f"""import os, {__name__} as first
+first.is_done = True
+first.open_stages(first.HELPERS)
+os._exit(0)  # freeing what the compiler has made would take most of a second"""
 
 is_done = False
 _lock = RLock()
@@ -33,6 +38,7 @@ def compile_default_stages() -> None:
             )
             try:
                 open_stages(OURS)
+                _compile_small_kernels()
                 helper.wait()
             finally:
                 helper.kill()
@@ -47,6 +53,13 @@ def open_stages(names: tuple[str, ...]) -> None:
     finally:
         if collects:
             gc.enable()
+
+
+def _compile_small_kernels() -> None:
+    """The engine's and the default decorrelator's, while the helper is still at work."""
+    chain, audio = Chain([import_module("aecfx_plugins").AlternatingComb()]), np.ones((2, 160))
+    stream = chain.stream(16_000, block=160)
+    stream.cancel(audio[0], stream.play(audio))
 
 
 def is_default_stage(module: str) -> bool:
