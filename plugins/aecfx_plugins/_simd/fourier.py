@@ -37,7 +37,8 @@ class Fourier(Struct):
         self.length = rest // self.groups  # B
         tables = _tables(self.lanes, self.groups, self.length)
         self.first, self.twiddles, self.second, self.third, self.weights = tables
-        self.frame = rows(size + WIDTH)[:size]
+        self.padded_frame = rows(size + WIDTH)
+        self.frame = self.padded_frame[:size]
         self.ping, self.pong = rows(2, 2, (rest + 1) * WIDTH)
 
 
@@ -95,7 +96,7 @@ def inverse(fourier: Fourier, spectrum: Rows) -> None:
     _second_stage(fourier)
     group = 0
     for j in range(a * b):  # the last store may reach into the padding behind the frame
-        store(fourier.frame, j * lanes, real(_third_stage(fourier, j, group)))
+        store(fourier.padded_frame, j * lanes, real(_third_stage(fourier, j, group)))
         group = group + 1 if group + 1 < a else 0
 
 
