@@ -27,7 +27,8 @@ class _Entry(codegen.JITCodeLibrary):
 
     def _optimize_final_module(self) -> None:
         """Without numba's first round, which only prunes reference counting."""
-        manager, builder = self._codegen._module_pass_manager()
+        made = self._codegen._module_pass_manager()
+        manager, builder = made if isinstance(made, tuple) else (made, None)  # as in numba 0.61
         manager.run(self._final_module, *filter(None, [builder]))
 
 
