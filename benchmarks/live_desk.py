@@ -189,7 +189,7 @@ class Probe:
         self._channels, self._bytes = channels, bytearray()
         self._arrivals: list[tuple[float, int]] = []  # the time, and the frames up to then
         Thread(target=self._collect, daemon=True).start()
-        wait_until(lambda: self._arrivals, f"audio from {source}")
+        wait_until(lambda: self._arrivals and self.frames, f"audio from {source}")
 
     def _collect(self) -> None:
         assert self._process.stdout is not None
@@ -219,7 +219,8 @@ class Probe:
         # The promptest deliveries tell when the first frame would have come.
         near = [(at_s, frames) for at_s, frames in self._arrivals if start_s < at_s < end_s + 0.1]
         origin_s = np.quantile([at_s - frames / RATE_HZ for at_s, frames in near], 0.1)
-        first, frames = round((start_s - origin_s) * RATE_HZ), round((end_s - start_s) * RATE_HZ)
+        first = max(round((start_s - origin_s) * RATE_HZ), 0)  # less, if the server has lost time
+        frames = round((end_s - start_s) * RATE_HZ)
         wait_until(lambda: self._arrivals[-1][1] >= first + frames, "the recording", 10)
         size = 4 * self._channels
         samples = np.frombuffer(self._bytes[first * size : (first + frames) * size], np.float32)

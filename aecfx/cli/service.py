@@ -44,7 +44,7 @@ def command() -> None:
 @click.option("--rate", default=48_000, show_default=True, help="Of the chain, in Hz.")
 @click.option("--channels", default=2, show_default=True, help="Of the virtual speaker.")
 @click.option("--mic-channels", default=1, show_default=True, help="Microphones to capture.")
-@click.option("--latency-ms", type=int, help="The least buffer of each output.  [default: 10]")
+@click.option("--latency-ms", type=int, help="Each output's least buffer.  [default: 10 or 20]")
 @force_option
 def install(chain_source: ChainSource, force: bool, **options: int | str | None) -> None:
     """Start it now, and at every login. The options are those of `aecfx live`."""

@@ -15,14 +15,15 @@ from aecfx.live.hot_swap import HotSwap, opened, warm_up
 from aecfx.live.meters import Meters, Status
 from aecfx.live.pairing import Pairing
 from aecfx.live.playlist import Playlist
-from aecfx.live.playout import LONGEST_S, Playout
+from aecfx.live.playout import LONGEST_S, REQUEST_S, Playout
 from aecfx.live.port import Port
 from aecfx.live.recorder import Take
 from aecfx.live.ring import Ring, Tap
 from aecfx.live.router import TICK_S, Router
 from aecfx.live.wiring import FAR, MIC, OUTPUT, REFERENCE, SPEAKERS, Plan
 
-CUSHION_S, VIRTUAL_CUSHION_S = 0.02, 0.01  # of an output, unless a latency is given
+# Of an output, unless a latency is given. PipeWire's graph adds two cycles of its own to a call.
+CUSHION_S, PIPEWIRE_CALL_CUSHION_S = 0.02, 0.01
 SETTLING_S = 0.3  # devices start unevenly, and the pairing needs a window
 TAIL_S = 0.7  # for the end of the far end to be played, and its echo to come back
 # A loopback's copy comes no sooner than the echo, so the microphone is held back to stay behind.
@@ -47,7 +48,8 @@ class AudioLoop:
         self._playback = HotSwap(opened(Chain(playback=chain.playback), plan.setup))
         self._capture = HotSwap(opened(Chain(capture=chain.capture), plan.setup))
         rate_hz, speakers, mics = plan.setup.rate_hz, plan.setup.speakers, plan.setup.channels
-        cushion_s = plan.latency_s or (VIRTUAL_CUSHION_S if plan.is_virtual else CUSHION_S)
+        is_pipewire_call = plan.is_virtual and router.is_on_pipewire
+        cushion_s = plan.latency_s or (PIPEWIRE_CALL_CUSHION_S if is_pipewire_call else CUSHION_S)
         self._hop = plan.setup.hop
         self._has_far_port = plan.is_virtual or FAR in plan.wanted
         self._speakers = Playout(speakers, rate_hz, cushion_s, self._has_far_port)
@@ -85,29 +87,29 @@ class AudioLoop:
             speakers = router.ports.get(SPEAKERS)
             while self._play_hop(speakers, now_s):
                 pass
+            playing_on = speakers if speakers is self._speakers.port else None
             if is_new or was_playing_on is not self._speakers.port:
                 was_playing_on = self._speakers.port
-                self._pairing.restart(now_s, self._queued_frames(speakers, now_s))
+                self._pairing.restart(now_s, self._queued_frames(playing_on, now_s))
             if self._is_listening or self._mic.available >= self._hop:
-                self._capture_hops(speakers, now_s)
+                self._capture_hops(playing_on, now_s)
             if not self.running.is_set() and self._has_settled():
                 self.running.set()
             router.bell.wait(TICK_S / 10 if self._is_mic_away() else router.patience_s)
 
-    def _capture_hops(self, speakers: Port | None, now_s: float) -> None:
-        router, queued = self._router, self._queued_frames(speakers, now_s)
+    def _capture_hops(self, playing_on: Port | None, now_s: float) -> None:
+        router, queued = self._router, self._queued_frames(playing_on, now_s)
         self._pairing.steer(now_s, queued, self._speakers.xruns + router.input_xruns())
-        is_playing = speakers is not None and speakers is self._speakers.port
-        may_wait = self._is_listening or (is_playing and not router.is_down(SPEAKERS))
+        may_wait = self._is_listening or (playing_on is not None and not router.is_down(SPEAKERS))
         while self._frames != self._last_frame and self._capture_hop(may_wait, now_s):
             pass
 
-    def _queued_frames(self, speakers: Port | None, now_s: float) -> int:
+    def _queued_frames(self, playing_on: Port | None, now_s: float) -> int:
         """As if the device had gone on taking audio since it last asked."""
-        if speakers is None or speakers is not self._speakers.port:
+        if playing_on is None:
             return 0
-        since_s = min(max(now_s - speakers.asked_s, 0), 0.01)
-        return speakers.queued_frames() - round(since_s * self._setup.rate_hz)
+        since_s = min(max(now_s - playing_on.asked_s, 0), REQUEST_S)
+        return playing_on.queued_frames() - round(since_s * self._setup.rate_hz)
 
     def _has_settled(self) -> bool:
         if self._plan.is_persistent:
@@ -136,20 +138,20 @@ class AudioLoop:
         hop, far, began_s = self._hop, self._far, perf_counter()
         if far.available > LONGEST_S * far.rate_hz:
             far.skip(far.available - hop)
-        if port is None or not port.is_ready:
+        if port is None or port.is_lost or not port.is_ready:
             return False
         if not (far.available >= hop if self._has_far_port else self._speakers.has_room(port)):
             return False
         if self._has_far_port:
             audio = far.read(hop)
         else:
-            audio = self._playlist.read(
-                hop, port.queued_frames() // hop + 1, not self.running.is_set()
-            )
+            queued_hops = max(port.queued_frames(), 0) // hop + 1
+            audio = self._playlist.read(hop, queued_hops, not self.running.is_set())
             if self._last_frame < 0 and self._playlist.is_finished:
                 tail_s = TAIL_S + 2 * self._speakers.cushion_s
                 self._last_frame = self._frames + round(tail_s * far.rate_hz)
-        self._speakers.write(port, self._playback.process(lambda s: play_only(s, audio)), now_s)
+        played = self._playback.process(lambda stream: play_only(stream, audio))
+        self._speakers.write(port, played, now_s, far.available)
         self._playback_s = max(self._playback_s, perf_counter() - began_s)
         return True
 
@@ -167,7 +169,7 @@ class AudioLoop:
         clean = self._capture.process(cancel)
         if (port := self._router.ports.get(OUTPUT)) and port.is_ready:
             if port.is_clocked:
-                self._output.write(port, clean, now_s)
+                self._output.write(port, clean, now_s, self._mic.available)
             else:
                 clip(clipped := clean.copy())
                 port.write(clipped)

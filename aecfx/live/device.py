@@ -23,6 +23,7 @@ class Device:
     _fed_by: str = field(default="", repr=False)  # the device under a monitor or a filter
     _positions: tuple[str, ...] = field(default=(), repr=False)  # a server's channel map
     _is_pluggable: bool = field(default=False, repr=False)
+    _is_on_pipewire: bool = field(default=False, repr=False)
 
     @property
     def _root(self) -> str:

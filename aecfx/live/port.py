@@ -36,7 +36,7 @@ class Port:
         raise NotImplementedError
 
     def queued_frames(self) -> int:
-        """Written, and not yet taken by the device."""
+        """Written, less taken. A dry device takes silence, and skips what comes too late."""
         raise NotImplementedError
 
     def close(self) -> None:

@@ -89,7 +89,7 @@ class PortAudioPort(Port):
         self._ring.write(audio)
 
     def queued_frames(self) -> int:
-        return max(self._tap.available, 0) * self._ring.rate_hz // self._tap.rate_hz
+        return self._tap.available * self._ring.rate_hz // self._tap.rate_hz
 
     def close(self) -> None:
         closer = Thread(target=self._stream.close, daemon=True)
@@ -104,7 +104,8 @@ class PortAudioPort(Port):
 
     def _play(self, frames: Audio, count: int, _time: Any, flags: Any) -> None:
         was_dry, self._is_dry = self._is_dry, self._tap.available < count
-        frames[:] = 0 if self._is_dry else np.clip(self._tap.read(count)[self._order].T, -1, 1)
+        audio = self._tap.read(count)
+        frames[:] = 0 if self._is_dry else np.clip(audio[self._order].T, -1, 1)
         self._called(bool(flags) or (self._is_dry and not was_dry))
 
     def _called(self, is_xrun: bool) -> None:

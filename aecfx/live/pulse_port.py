@@ -77,8 +77,8 @@ class PulsePort(Port):
         for event, callback in self._callbacks.items():
             getattr(pa, f"stream_set_{event}_callback")(stream, callback, None)
         hop_bytes, name = 4 * self._channels * setup.hop, device.name.encode()
-        # maxlength, tlength, prebuf, minreq, fragsize
-        sizes = (c_uint32 * 5)(UNSET, 100 * ROOM_S * hop_bytes, hop_bytes, hop_bytes, hop_bytes)
+        # maxlength, tlength, prebuf, minreq, fragsize. Without prebuf, a dry stream runs on.
+        sizes = (c_uint32 * 5)(UNSET, 100 * ROOM_S * hop_bytes, 0, hop_bytes, hop_bytes)
         flags = 0 if may_move else libpulse.DONT_MOVE
         if device.kind == "input":
             failed = pa.stream_connect_record(stream, name, sizes, flags | libpulse.ADJUST_LATENCY)
@@ -105,7 +105,7 @@ class PulsePort(Port):
 
     def queued_frames(self) -> int:
         queued_bytes = self._room_bytes - self._pa.stream_writable_size(self._stream)
-        return max(queued_bytes // (4 * self._channels), 0)
+        return queued_bytes // (4 * self._channels)
 
     def close(self) -> None:
         for event in EVENTS:

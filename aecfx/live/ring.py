@@ -52,7 +52,7 @@ class Tap:
     def available(self) -> int:
         """Frames that can be read now; negative after a skip past the writer."""
         ahead = self._ring.written - self._position
-        if self._step == self.speed == 1 and ahead.is_integer():
+        if self._is_exact():
             return int(ahead)
         return floor((ahead - self._reach) / (self._step * self.speed))
 
@@ -62,7 +62,7 @@ class Tap:
 
     def read(self, frames: int) -> Audio:
         start, step = floor(self._position), self._step * self.speed
-        if self._step == self.speed == 1 and start == self._position:
+        if self._is_exact():
             audio = self._ring.copy(start, frames)
         else:
             around = self._ring.copy(start + 1 - self._reach, ceil(frames * step) + 2 * self._reach)
@@ -70,3 +70,6 @@ class Tap:
             interpolate(around, self._position - start, step, self._table, audio)
         self._position += frames * step
         return audio
+
+    def _is_exact(self) -> bool:
+        return self._step == self.speed == 1 and self._position.is_integer()

@@ -28,6 +28,7 @@ class Router:
         self._plan, self._devices = plan, wire(plan.wanted, plan.is_virtual)
         self._unserved = [device for device in self._devices.values() if device.system != SERVER]
         self.is_served = plan.is_virtual or len(self._unserved) < len(self._devices)
+        self.is_on_pipewire = any(device._is_on_pipewire for device in self._devices.values())
         self.bell = Connection() if self.is_served else Bell()
         self.watch = ServerWatch(plan.setup if plan.is_virtual else None, self.bell)
         self.ports: dict[str, Port] = {}

@@ -57,6 +57,7 @@ def look(pulse: Any, pipe: Path | None = None) -> Desktop:
             root * (root != one.name),
             tuple(one.channel_list),
             one.proplist.get("device.bus") in ("usb", "bluetooth"),
+            virtual.is_pipewire(facts),
         )
         devices.append(
             Device(len(devices), kind, *row, one.name == defaults[kind], SERVER, -1, *hidden)

@@ -32,7 +32,7 @@ def provide(pulse: Any, setup: Setup) -> Path | None:
         mic = f"source_name={MICROPHONE} source_properties=device.description=aecfx"
         form = _form(setup.rate_hz, setup.channels)
         # PipeWire's pipe has no buffer to speak of, and PulseAudio's cuts frames of other sizes.
-        if folder and setup.channels in (1, 2, 4, 8) and "PipeWire" not in _kind(pulse):
+        if folder and setup.channels in (1, 2, 4, 8) and not is_pipewire(pulse.server_info()):
             with suppress(Exception):  # a server in another container, which has no such folder
                 pulse.module_load("module-pipe-source", f"{mic} {form} file='{pipe}'")
         if not (pipe.is_fifo() and MICROPHONE in _modules(pulse)):
@@ -49,8 +49,8 @@ def remove(pulse: Any) -> None:
         pulse.module_unload(index)
 
 
-def _kind(pulse: Any) -> str:
-    return pulse.server_info().server_name
+def is_pipewire(server_facts: Any) -> bool:
+    return "PipeWire" in server_facts.server_name
 
 
 def _form(rate_hz: int, channels: int) -> str:

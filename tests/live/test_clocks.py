@@ -1,11 +1,11 @@
 """Long calls between devices with clocks of their own, in simulated time."""
 
 import heapq
+from itertools import groupby
 
 import numpy as np
 import pytest
 
-from aecfx.dsp import Fifo
 from aecfx.live.pairing import Pairing
 from aecfx.live.playout import Playout
 from aecfx.live.port import Port
@@ -92,32 +92,47 @@ def test_the_microphone_goes_on_without_a_reference():
 
 
 class Output(Port):
+    """When it is dry it runs on, and skips what comes too late."""
+
     def __init__(self):
         super().__init__(None)
-        self.queue, self.is_dry = Fifo(1), True
+        self.ring, self.is_dry = Ring(1, RATE_HZ), True
+        self.tap = Tap(self.ring, RATE_HZ)
 
     def write(self, audio):
-        self.queue.push(audio)
+        self.ring.write(audio)
 
     def queued_frames(self):
-        return len(self.queue)
+        return self.tap.available
 
     def pull(self):
-        was_dry, self.is_dry = self.is_dry, len(self.queue) < HOP
+        left, audio = self.tap.available, self.tap.read(HOP)[0]
+        was_dry, self.is_dry = self.is_dry, left < HOP
         self.xruns += self.is_dry and not was_dry
-        return self.queue.pop(HOP)[0]
+        return audio * (np.arange(HOP) < left)
 
 
-def played_out(events):
+def played_out(events, amplitude=0.5):
     """A tone from device 1 to device 0: what was played, and the queue's length at each pull."""
     playout, port, blocks, queued_s = Playout(1, RATE_HZ, 0.02, is_steered=True), Output(), [], []
-    for time, device, frame in events:
-        if device:
-            playout.write(port, 0.5 * np.sin(0.1 * np.arange(frame, frame + HOP))[None], time)
-        else:
-            queued_s.append(port.queued_frames() / RATE_HZ)
-            blocks.append(port.pull())
+    for (time, device), at_once in groupby(events, lambda event: event[:2]):
+        frames = [frame for *_, frame in at_once]
+        for frame in frames:
+            if device:
+                tone = amplitude * np.sin(0.1 * np.arange(frame, frame + HOP))
+                playout.write(port, tone[None], time, waiting_frames=frames[-1] - frame)
+            else:
+                queued_s.append(port.queued_frames() / RATE_HZ)
+                blocks.append(port.pull())
     return np.hstack(blocks)[RATE_HZ:], np.array(queued_s[100:]), playout
+
+
+def hiccups(seconds, until_s):
+    """Device 1 is 60 ms late once a second."""
+    return sorted(
+        (time // 1 + 0.06 if device and time % 1 < 0.06 and time < until_s else time, device, frame)
+        for time, device, frame in callbacks(seconds, 0, late_s=0)
+    )
 
 
 @pytest.mark.parametrize("drift_ppm", [-300, 0, 300])
@@ -128,27 +143,48 @@ def test_drift_causes_neither_a_gap_nor_a_click_nor_creep(drift_ppm):
     assert np.abs(np.diff(played, 2)).max() < 0.5 * 0.1**2 * 1.05
 
 
-def test_the_backlog_of_a_stall_is_cut_out_within_two_seconds_without_a_click():
+def test_a_stall_leaves_no_backlog_and_the_reference_is_still_what_was_played():
     played, queued_s, playout = played_out(callbacks(6, 0, stall=(3, 3.3)))
     assert playout.xruns == 1
-    assert queued_s[230:430].max() > 0.25
+    assert queued_s.max() < 0.07
     assert queued_s[430:].max() < 0.06
-    assert np.abs(np.diff(played[round(2.4 * RATE_HZ) :])).max() < 0.07
+    assert np.abs(np.diff(played[round(2.3 * RATE_HZ) :])).max() < 0.07
+    assert played[-RATE_HZ:] == pytest.approx(playout.played.copy(len(played), RATE_HZ)[0])
+
+
+def test_the_backlog_of_a_stalled_output_is_cut_out_within_two_seconds_without_a_click():
+    events = (event for event in callbacks(6, 0) if event[1] or not 3 < event[0] < 3.2)
+    played, queued_s, playout = played_out(events)
+    assert playout.xruns == 0
+    assert queued_s[200:400].max() > 0.2
+    assert queued_s[400:].max() < 0.06
+    assert np.abs(np.diff(played)).max() < 0.07
+
+
+def test_a_gap_in_silence_is_no_xrun():
+    *_, playout = played_out(callbacks(6, 0, stall=(3, 3.3)), amplitude=0)
+    assert (playout.xruns, playout.cushion_s) == (0, 0.02)
+
+
+def test_a_device_that_has_run_far_ahead_is_given_up():
+    assert not played_out(callbacks(6, 0, stall=(3, 3.5)))[2].port.is_lost
+    *_, playout = played_out(callbacks(6, 0, stall=(3, 5)))
+    assert (playout.port.is_lost, playout.xruns) == (True, 1)
 
 
 def test_the_buffer_grows_until_the_xruns_end_and_shrinks_again():
-    events = sorted(
-        (time + (0.06 - time % 1 if device and time % 1 < 0.06 and time < 20 else 0), device, frame)
-        for time, device, frame in callbacks(140, 0, late_s=0)
-    )
-    _, queued_s, playout = played_out(events)
+    _, queued_s, playout = played_out(hiccups(140, until_s=20))
     assert 1 <= playout.xruns <= 4  # of twenty hiccups
     assert np.median(queued_s[1400:1900]) > 0.055
     assert np.median(queued_s[-500:]) < 0.04
+
+
+def test_a_buffer_that_is_needed_is_tried_smaller_ever_more_rarely():
+    assert played_out(hiccups(300, until_s=300))[2].xruns <= 5
 
 
 def test_resampling_does_not_overshoot_full_scale():
     playout, port = Playout(1, RATE_HZ, 0.02, is_steered=False), Output()
     playout._tap.speed = 1.001
     playout.write(port, np.sign(np.sin(0.1 * np.arange(800)))[None], 0)
-    assert np.abs(port.queue.pop(900)).max() == 1
+    assert np.abs(port.tap.read(1000)).max() == 1
