@@ -31,7 +31,7 @@ _SIGNATURES = """mainloop_new:p mainloop_get_api:pp mainloop_prepare:ipi mainloo
     stream_drop:ip stream_write:ippzpli stream_disconnect:ip stream_unref:ip
     stream_set_state_callback:ippp stream_set_moved_callback:ippp
     stream_set_underflow_callback:ippp stream_set_read_callback:ippp
-    stream_set_write_callback:ippp"""
+    stream_set_write_callback:ippp stream_set_started_callback:ippp"""
 
 
 @cache

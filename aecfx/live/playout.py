@@ -66,6 +66,7 @@ class Playout:
             if now_s > self._began_s + STARTING_S and audio.any():  # silence can have no gap
                 self._grow()
             level_s, self._cut_frames = self._refill(port, level_s, now_s), waiting_frames
+            self._first_cut = 0 * audio  # so that it fades in
         elif now_s > self._shrink_at_s:
             self._shrink(now_s)
         if self._is_steered:
