@@ -121,6 +121,12 @@ class Desk:
         form = *RAW, f"--channels={channels}", "--latency-msec=10"
         return self.start("parec", f"--device={source}", *form, STAY, *more, stderr=DEVNULL, **how)
 
+    def lengthen_cycles(self) -> None:
+        """PipeWire drops audio when a stall makes it miss a cycle, and the echo then moves."""
+        if self.kind == "pipewire":
+            setting = "pw-metadata", "-n", "settings", "0", "clock.force-quantum", "2048"
+            wait_until(lambda: self._succeeds(*setting), "longer cycles", 10)
+
     def signal_server(self, number: int) -> None:
         for process in self._servers:
             process.send_signal(number)
@@ -137,14 +143,15 @@ class Desk:
             self._servers.append(self.start(*command, stderr=DEVNULL))
             if command == ("pipewire",):
                 wait_until((self.home / "pipewire-0").exists, "PipeWire", 10)
-        wait_until(lambda: self._succeeds("info"), "the server", 10)
+        wait_until(lambda: self._succeeds("pactl", "info"), "the server", 10)
 
     def start_server(self) -> None:
         """With its devices and its room."""
         self.start_bare_server()
         self.add_sink("speakers", 2)
         self._start_room()
-        wait_until(lambda: self._succeeds("set-default-sink", "speakers"), "the server", 10)
+        choice = "pactl", "set-default-sink", "speakers"
+        wait_until(lambda: self._succeeds(*choice), "the server", 10)
         self.pactl("set-default-source", "mic")
         wait_until(lambda: self.pactl("get-default-source") == "mic", "the defaults", 10)
 
@@ -153,15 +160,15 @@ class Desk:
         self.mic_module = self.pactl("load-module", *module, "source_name=mic", "channels=1")
         wait_until(lambda: "mic" in self.names(), "the microphone", 10)
 
-    def _succeeds(self, *arguments: str) -> bool:
-        command = ["pactl", *arguments]
+    def _succeeds(self, *command: str) -> bool:
         return not subprocess.run(command, env=self.env, capture_output=True).returncode
 
     def _start_room(self) -> None:
         if self.kind == "pipewire":
             self.add_sink("air", 1, self._mic_rate_hz)
             form = "--raw", "--format=float32le", f"--rate={self._mic_rate_hz}", "--channels=1"
-            feed = self.start("pacat", "-d", "air", *form, "--latency-msec=60", STAY, stdin=PIPE)
+            # A long buffer, as the echo moves whenever it runs dry.
+            feed = self.start("pacat", "-d", "air", *form, "--latency-msec=250", STAY, stdin=PIPE)
             air = feed.stdin
         else:
             # A pipe source runs at its writer's pace, so the loop cannot slip if the room is late.

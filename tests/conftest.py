@@ -1,8 +1,11 @@
 import os
 import subprocess
 import sys
+from contextlib import nullcontext
 
+import pytest
 from hypothesis import HealthCheck, settings
+from stall_meter import StallMeter
 
 # One thread for each test process: there are as many of those as cores.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
@@ -17,6 +20,7 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+METER = StallMeter()
 
 
 def pytest_configure(config):
@@ -24,3 +28,16 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         program = "import aecfx; aecfx.load('default').stream(16_000)"
         subprocess.run([sys.executable, "-c", program], check=False)
+
+
+def pytest_collection_modifyitems(items):
+    """A failed live test is repeated only if the machine itself stalled under it."""
+    for item in items:
+        if item.get_closest_marker("live"):
+            item.add_marker(pytest.mark.flaky(reruns=2, condition=METER.has_stalled))
+
+
+@pytest.fixture(autouse=True)
+def _metered(request):
+    with METER if request.node.get_closest_marker("live") else nullcontext():
+        yield

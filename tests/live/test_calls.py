@@ -68,6 +68,7 @@ def test_a_microphone_with_its_own_rate_and_clock_is_cleaned_and_can_be_replayed
 
 def test_a_call_application_uses_the_virtual_devices(open_desk, server, far):
     desk = open_desk(server)
+    desk.lengthen_cycles()
     run = Run(desk, "--virtual", *STURDY)
     # As a desktop's sound settings do; the server then moves every stream, aecfx's too.
     desk.pactl("set-default-sink", "aecfx_speaker")

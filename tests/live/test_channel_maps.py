@@ -5,7 +5,7 @@ from time import monotonic
 import numpy as np
 import pytest
 import soundfile
-from live_desk import RATE_HZ, Probe, Run
+from live_desk import RATE_HZ, Probe, Run, wait_until
 
 from aecfx.files import read_audio
 
@@ -27,8 +27,9 @@ def test_a_files_channels_reach_their_own_loudspeakers(open_desk, server, bare, 
         desk.add_sink(sink, 6, RATE_HZ, f"channel_map={positions}")
         soundfile.write(far, np.tile(LEVELS[:channels], 5 * RATE_HZ).T, RATE_HZ)
         probe = Probe(desk, f"{sink}.monitor", 6, f"--channel-map={positions}")
-        run = Run(desk, "--preset", bare, "--far", far, "--speakers", sink)
-        played = np.median(probe.between(monotonic() + 0.3, monotonic() + 0.6), axis=1)
+        run = Run(desk, "--preset", bare, "--far", far, "--speakers", sink, "--latency-ms", 100)
+        wait_until(lambda probe=probe: probe.latest(0.01).any(), "the far end", 10)
+        played = np.median(probe.between(monotonic() + 0.1, monotonic() + 0.6), axis=1)
         assert {place: played[place] for place in expected} == pytest.approx(expected, abs=0.01)
         run.process.kill()
 
