@@ -83,7 +83,10 @@ class Playout:
         port.has_flowed = True
 
     def _grow(self) -> None:
-        self.xruns, self.cushion_s = self.xruns + 1, min(GROWTH * self.cushion_s, LONGEST_S)
+        """From the level that was held: an input that drops audio drains any cushion."""
+        held_s = min(max(self._lowests_s[-2:], default=inf), self.cushion_s)
+        self.cushion_s = min(max(GROWTH * held_s, self.cushion_s), LONGEST_S)
+        self.xruns += 1
         if self._has_shrunk:
             self._wait_s, self._has_shrunk = min(BACK_OFF * self._wait_s, LONGEST_WAIT_S), False
 

@@ -17,7 +17,7 @@ from aecfx.live.port import Port
 ROOM_S = 1  # of an output's queue in the server. It is never filled: we choose the level
 EVENTS = ("state", "moved", "underflow", "started", "read", "write")
 # Catching up after a stall, PipeWire loses count of what it has taken, and then stays dry for good.
-MOST_DRY_WRITES = 20
+MOST_DRY_REQUESTS = 20
 UNSET = 2**32 - 1
 _FRONT, _REAR = "front-left,front-right", "rear-left,rear-right"
 _FULL, _SIDE = f"{_FRONT},front-center,lfe", "side-left,side-right"
@@ -74,7 +74,7 @@ class PulsePort(Port):
             context, role.encode(), spec, channel_map, properties
         )
         pa.proplist_free(properties)
-        self._is_dry, self._dry_writes = False, 0
+        self._is_dry, self._dry_requests = device._is_on_pipewire, 0
         changed = self._changed
         handlers = changed, changed, self._ran_dry, self._started, self._arrived, self._asked
         self._callbacks = dict(zip(EVENTS, map(libpulse.Notify, handlers), strict=True))
@@ -106,8 +106,6 @@ class PulsePort(Port):
         audio = audio if self._matrix is None else self._matrix @ audio
         raw = audio.T.tobytes() if self.moved_to is None else bytes(audio.nbytes)
         self._pa.stream_write(self._stream, raw, len(raw), None, 0, 0)
-        self._dry_writes += self._is_dry
-        self.is_lost |= self._dry_writes > MOST_DRY_WRITES
 
     def queued_frames(self) -> int:
         queued_bytes = self._room_bytes - self._pa.stream_writable_size(self._stream)
@@ -134,13 +132,15 @@ class PulsePort(Port):
     def _asked(self) -> None:
         self.asked_s = perf_counter()
         self._bell.has_audio |= self.rings_for_room
+        self._dry_requests += self._is_dry and self.queued_frames() > 0
+        self.is_lost |= self._dry_requests > MOST_DRY_REQUESTS
 
     def _ran_dry(self) -> None:
         self.xruns += 1
         self._is_dry = self.device._is_on_pipewire  # PulseAudio does not say when that ends
 
     def _started(self) -> None:
-        self._is_dry, self._dry_writes = False, 0
+        self._is_dry, self._dry_requests = False, 0
 
 
 class PipePort(Port):

@@ -183,6 +183,13 @@ def test_a_buffer_that_is_needed_is_tried_smaller_ever_more_rarely():
     assert played_out(hiccups(300, until_s=300))[2].xruns <= 5
 
 
+def test_an_input_that_drops_audio_does_not_swell_the_buffer():
+    events = (event for event in callbacks(60, 0) if not (event[1] and event[2] % (70 * HOP) == 0))
+    *_, playout = played_out(events)
+    assert playout.xruns > 10
+    assert playout.cushion_s < 0.04
+
+
 def test_resampling_does_not_overshoot_full_scale():
     playout, port = Playout(1, RATE_HZ, 0.02, is_steered=False), Output()
     playout._tap.speed = 1.001
