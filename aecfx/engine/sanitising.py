@@ -1,5 +1,10 @@
 """Kernels that keep unusable numbers out of the processors."""
 
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numba
 import numpy as np
 
 from aecfx.core.processor import Audio
@@ -10,6 +15,12 @@ SMALLEST_SAMPLE = np.float32(1e-10)  # products of anything smaller are denormal
 
 # They run several times a hop, so they skip all that costs more than their loops.
 _quick_kernel = kernel(boundscheck=False, nogil=False, _nrt=False)
+
+
+@cache
+def unchecked(compiled: Any) -> Callable[[Audio], float]:
+    """One of these kernels in half the time, for a caller whose array is sure to be `Audio`."""
+    return compiled.compile((numba.float32[:, ::1],)) if hasattr(compiled, "compile") else compiled
 
 
 def usable_copy(audio: Audio) -> Audio:

@@ -11,7 +11,7 @@ from aecfx.engine.faults import Fault
 from aecfx.engine.interruption import Interruption
 from aecfx.engine.mismatch import MismatchWatch
 from aecfx.engine.reblock import Reblocker
-from aecfx.engine.sanitising import energy_of, make_usable, usable_copy
+from aecfx.engine.sanitising import energy_of, make_usable, unchecked, usable_copy
 from aecfx.engine.series import Series
 from aecfx.errors import AudioError
 
@@ -23,7 +23,7 @@ class PlaybackSide:
         self, plugins: Sequence[Plugin], setup: Setup, block: int, faults: list[Fault]
     ) -> None:
         self._series = Series(plugins, setup, faults)
-        self._block = block
+        self._block, self._findings = block, Findings()
         self._reblocker = None
         self.latency = self._series.latency
         if not all(stage.takes_any_size for stage in self._series.stages):
@@ -39,7 +39,7 @@ class PlaybackSide:
 
     def _step(self, far: Audio) -> Audio:
         usable = usable_copy(far)
-        record = Capture(usable, usable)
+        record = Capture(usable, usable, self._findings)
         self._series.process(record)
         return record.signal
 
@@ -61,6 +61,7 @@ class CaptureSide:
         self._reference = np.zeros((setup.speakers, setup.hop), np.float32)
         rows = setup.channels + setup.speakers
         self._reblocker = Reblocker(self._step_rows, setup.hop, block, rows, setup.channels)
+        self._usable = unchecked(make_usable)
         self._whole_hops = self._reblocker.latency == 0
         self.latency = self.series.latency + self._reblocker.latency
 
@@ -90,7 +91,7 @@ class CaptureSide:
 
     def _step(self, mic: Audio, reference: Audio) -> Audio:
         self._mic[...], self._reference[...] = mic, reference
-        mic_energy, reference_energy = make_usable(self._mic), make_usable(self._reference)
+        mic_energy, reference_energy = self._usable(self._mic), self._usable(self._reference)
         capture = Capture(self._mic, self._reference, self.findings)
         if self._skipped_frames:
             capture.skipped_frames, self._skipped_frames = self._skipped_frames, 0

@@ -1,6 +1,7 @@
 """One plugin at work: opened, fed its own hop, checked, and bypassed if it fails."""
 
 from math import inf
+from operator import is_
 from typing import Any
 
 import numpy as np
@@ -11,40 +12,48 @@ from aecfx.core.processor import ANY_SIZE, Audio, Capture, CaptureProcessor, Pro
 from aecfx.dsp.buffers import Delay
 from aecfx.engine.faults import Fault, FaultError, NotFiniteError, WrongShapeError
 from aecfx.engine.reblock import Reblocker
-from aecfx.engine.sanitising import energy_of
+from aecfx.engine.sanitising import energy_of, unchecked
 from aecfx.errors import AecfxError, PluginError
+
+Arrays = tuple[Any, ...]  # of a record: signal, reference, echo, residual power and `cancelled`
+UNUSUAL: Arrays = (object(),) * 5
 
 
 class Stage:
     """Runs a processor on the engine's hops, at a latency that holds even after a fault."""
 
     def __init__(self, plugin: Plugin, setup: Setup, faults: list[Fault]) -> None:
-        self.processor = _open(plugin, setup, faults)
+        self.processor: Any = _open(plugin, setup, faults)
         self.needs_reference = isinstance(self.processor, CaptureProcessor)
         self.takes_any_size = self.processor.hop == ANY_SIZE and not self.needs_reference
         self.latency = self.processor.latency
         self._name, self._setup, self._faults = plugin.name, setup, faults
-        self._buffers: dict[str, Audio] = {}
+        # Most processors are given, and give, the same buffers at every hop. Those need only a look
+        # at their shapes and numbers.
+        self._usual, self._usual_given_echo = UNUSUAL, None
+        self._assigned: list[tuple[Audio, tuple[int, ...]]] = []
+        self._energy_of = unchecked(energy_of)
         self._bypass: Delay | None = None
         self._cancels = isinstance(plugin, Canceller)
         # A canceller's echo estimate is its input, delayed by its latency, less its output.
         self._input_delay = Delay(setup.channels, self.latency) if self.latency else None
         hop = self.processor.hop or setup.hop
-        self._rehop = None
+        self.run = self._run_with_reference if self.needs_reference else self._run_effect
+        self._step = self.run
         if hop != setup.hop and not self.takes_any_size:
-            self._rehop = _Rehop(self, setup, hop)
-            self.latency += self._rehop.latency
+            self._step = rehop = _Rehop(self, setup, hop)
+            self.latency += rehop.latency
 
     def process(self, capture: Capture) -> None:
         if self._bypass is None:
-            given = capture.signal, capture.reference, capture.echo, capture.residual_power
+            given = _arrays(capture)
             try:
-                (self._rehop or self.run)(capture)
+                self._step(capture, given)
                 return
             except Exception as error:
                 self._faults.append(Fault.of(self._name, error))
                 self._bypass = Delay(self._setup.channels, self.latency)
-                signal, capture.reference, capture.echo, capture.residual_power = given
+                signal, capture.reference, capture.echo, capture.residual_power, _ = given
                 capture.signal = np.nan_to_num(signal, posinf=0, neginf=0)  # it may have written
                 capture.findings.cancelled = None
         capture.signal = self._bypass(capture.signal)
@@ -52,53 +61,62 @@ class Stage:
     def echo_paths(self) -> Audio | None:
         return self.processor.echo_paths() if isinstance(self.processor, CaptureProcessor) else None
 
-    def run(self, capture: Capture) -> None:
-        """Process one hop of the processor's own size, and check every array that it assigns."""
-        processor: Any = self.processor
-        signal, shape = capture.signal, capture.signal.shape
-        if not self.needs_reference:
-            capture.signal = self._usable(processor.process(signal), shape, "its output")
-            return
-        reference, echo, power = capture.reference, capture.echo, capture.residual_power
-        findings = capture.findings
-        cancelled = findings.cancelled
+    def _run_effect(self, capture: Capture, given: Arrays) -> None:
+        shape = given[0].shape
+        capture.signal = _usable(self.processor.process(given[0]), shape, "its output")
+
+    def _run_with_reference(self, capture: Capture, given: Arrays) -> None:
         if self._cancels:
             capture.echo = None
-        processor.process(capture)
+        self.processor.process(capture)
+        signal, reference, echo, power, cancelled = self._usual
+        if (
+            capture.signal is signal
+            and capture.reference is reference
+            and capture.echo is echo
+            and capture.residual_power is power
+            and capture.findings.cancelled is cancelled
+            and given[2] is self._usual_given_echo
+        ):
+            for audio, shape in self._assigned:
+                if audio.shape != shape or not self._energy_of(audio) < inf:
+                    break
+            else:
+                return
+        made, self._usual_given_echo = _arrays(capture), given[2]
+        self._check(capture, given)
+        self._usual = made if all(map(is_, made, _arrays(capture))) else UNUSUAL
+
+    def _check(self, capture: Capture, given: Arrays) -> None:
+        """Every array that the processor has assigned."""
+        signal, reference, echo, power, cancelled = given
+        findings, shape, self._assigned = capture.findings, signal.shape, []
         if capture.signal is not signal or self._cancels:
-            capture.signal = self._usable(capture.signal, shape, "`capture.signal`")
+            self._accept(capture, "signal", shape)
         if capture.reference is not reference:
-            capture.reference = self._usable(
-                capture.reference, reference.shape, "`capture.reference`"
-            )
+            self._accept(capture, "reference", reference.shape)
         if capture.echo is not None and capture.echo is not echo:
-            capture.echo = self._usable(capture.echo, shape, "`capture.echo`")
-        if (new_power := capture.residual_power) is not None and new_power is not power:
-            bins = shape[0], shape[1] + 1
-            capture.residual_power = self._usable(new_power, bins, "`capture.residual_power`")
+            self._accept(capture, "echo", shape)
+        if capture.residual_power is not None and capture.residual_power is not power:
+            self._accept(capture, "residual_power", (shape[0], shape[1] + 1))
         if self._cancels:
             self._note_echo(capture, signal, echo)
         elif findings.cancelled is not cancelled and findings.cancelled is not None:
-            error, estimate = (self._usable(x, shape, "`cancelled`") for x in findings.cancelled)
+            error, estimate = (_usable(x, shape, "`cancelled`") for x in findings.cancelled)
             findings.cancelled = error, estimate
 
-    def _usable(self, result: Audio, shape: tuple[int, ...], what: str) -> Audio:
-        """Return a processor's result as the next one expects it, or raise."""
-        if result is not self._buffers.get(what, self):  # most come back at every hop
-            if not (type(result) is np.ndarray and result.dtype == FLOAT32 and result.flags.carray):
-                result = np.array(result, FLOAT32, order="C")
-            self._buffers[what] = result
-        if result.shape != shape:
-            raise WrongShapeError(f"{what} has shape {result.shape}, not {shape}")
-        if not energy_of(result) < inf:
-            raise NotFiniteError(f"{what} holds NaN or infinity")
-        return result
+    def _accept(self, capture: Capture, field: str, shape: tuple[int, ...]) -> None:
+        audio = _usable(getattr(capture, field), shape, f"`capture.{field}`")
+        setattr(capture, field, audio)
+        self._assigned.append((audio, shape))
 
     def _note_echo(self, capture: Capture, given: Audio, earlier_echo: Audio | None) -> None:
         if (echo := capture.echo) is None:
             echo = (self._input_delay(given) if self._input_delay else given) - capture.signal
         capture.echo = echo if earlier_echo is None or self.latency else echo + earlier_echo
-        capture.findings.cancelled = capture.signal, echo
+        findings, pair = capture.findings, (capture.signal, echo)
+        if not (type(findings.cancelled) is tuple and all(map(is_, pair, findings.cancelled))):
+            findings.cancelled = pair
 
 
 class _Rehop:
@@ -113,7 +131,7 @@ class _Rehop:
         self._inner = Capture(nothing, nothing)  # gathers events until the next inner hop
         self._echo_comes_in = self._echo_goes_out = False
 
-    def __call__(self, capture: Capture) -> None:
+    def __call__(self, capture: Capture, given: Arrays) -> None:
         inner = self._inner
         inner.findings = findings = capture.findings
         inner.realigned |= capture.realigned
@@ -134,10 +152,26 @@ class _Rehop:
         silence = np.zeros_like(rows[:channels])
         inner.signal, inner.reference = rows[:channels], rows[2 * channels :]
         inner.echo = rows[channels : 2 * channels] if self._echo_comes_in else None
-        self._stage.run(inner)
+        self._stage.run(inner, _arrays(inner))
         self._echo_goes_out = inner.echo is not None and self._stage.needs_reference
         self._inner = Capture(inner.signal, inner.reference, inner.findings)
         return np.concatenate([inner.signal, silence if inner.echo is None else inner.echo])
+
+
+def _arrays(capture: Capture) -> Arrays:
+    cancelled = capture.findings.cancelled
+    return capture.signal, capture.reference, capture.echo, capture.residual_power, cancelled
+
+
+def _usable(result: Audio, shape: tuple[int, ...], what: str) -> Audio:
+    """Return a processor's result as the next one expects it, or raise."""
+    if not (type(result) is np.ndarray and result.dtype == FLOAT32 and result.flags.carray):
+        result = np.array(result, FLOAT32, order="C")
+    if result.shape != shape:
+        raise WrongShapeError(f"{what} has shape {result.shape}, not {shape}")
+    if not energy_of(result) < inf:
+        raise NotFiniteError(f"{what} holds NaN or infinity")
+    return result
 
 
 def _open(plugin: Plugin, setup: Setup, faults: list[Fault]) -> Processor | CaptureProcessor:

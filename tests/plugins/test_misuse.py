@@ -1,5 +1,7 @@
 """An ordinary mistake must end in an error or a bypass, never in a kernel with the wrong array."""
 
+from itertools import count
+
 import numpy as np
 import pytest
 from sample_plugins import CallingWithReference, noise
@@ -128,3 +130,39 @@ def test_a_copy_is_validated():
 def test_the_public_blocks_check_their_input(block, shape):
     with pytest.raises(aecfx.AecfxError, match="shape"):
         block(np.ones(shape, np.float32))
+
+
+@pytest.mark.parametrize("sample_type", [np.float32, np.float64])
+def test_a_buffer_that_comes_again_is_read_anew(sample_type):
+    reusing, plain = Kalman().open(SETUP), Kalman().open(SETUP)
+    signal, reference = np.zeros((1, 160), sample_type), np.zeros((2, 160), sample_type)
+    for seed in range(4):
+        signal[:], reference[:] = noise(1, 160, seed=seed), noise(2, 160, seed=seed + 9)
+        reusing.process(one := aecfx.Capture(signal, reference))
+        plain.process(other := aecfx.Capture(signal.copy(), reference.copy()))
+        np.testing.assert_array_equal(one.signal, other.signal)
+
+
+class Spoiling(aecfx.CapturePlugin):
+    """It gives the same buffer at every hop, and spoils it in the tenth."""
+
+    name = "spoiling"
+    by_shape: bool
+
+    def open(self, setup):
+        buffer, hops = np.zeros((1, setup.hop), np.float32), count(1)
+
+        def process(capture):
+            buffer[:], capture.signal = capture.signal / 2, buffer
+            if next(hops) == 10:
+                buffer.resize(setup.hop) if self.by_shape else buffer.fill(np.nan)
+
+        return CallingWithReference(process)
+
+
+@pytest.mark.parametrize(("by_shape", "cause"), [(True, "shape"), (False, "NaN")])
+def test_a_buffer_that_was_sound_for_long_is_still_checked(by_shape, cause):
+    stream = aecfx.Chain(capture=[Spoiling(by_shape=by_shape)]).stream(16_000, block=160)
+    clean = stream.cancel(np.ones(3200, np.float32), np.zeros((2, 3200), np.float32))
+    assert cause in stream.stats.faults[0]
+    assert clean.tolist() == [0.5] * 9 * 160 + [1] * 11 * 160

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from aecfx_plugins._simd.lanes import aligned_zeros
 from aecfx_plugins._simd.lanes_llvm import VECTOR, WIDTH, LanesType
 
-SETS = 8  # of lanes that are summed side by side, so that no addition waits for the one before
+SETS = 4  # of lanes summed side by side: no addition waits, and the sums fit AVX2's registers
 BLOCK = SETS * WIDTH
 _SUMS = ir.VectorType(ir.IntType(32), WIDTH)
 _PRODUCTS = ir.VectorType(ir.IntType(32), 2 * WIDTH)

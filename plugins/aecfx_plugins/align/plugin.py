@@ -7,8 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from aecfx import Audio, Capture, CapturePlugin, CaptureProcessor, EchoEvidence, Setup
-from aecfx.dsp import checked
-from aecfx_plugins._shared.checked_processor import CheckedProcessor
+from aecfx_plugins._shared.checked_processor import CheckedPair, CheckedProcessor
 from aecfx_plugins._shared.constants import DEFAULT_REACH_S
 from aecfx_plugins._simd import ring
 from aecfx_plugins._simd.jit import bind
@@ -62,24 +61,21 @@ class _Processor(CheckedProcessor):
         self._estimator_is_fed = True
         self._resampler = resampler.Resampler(setup.speakers, hop)
         self._output = audio = self._resampler.output
-        self._silence = np.zeros((1, hop), np.float32)
+        self._cancelled = CheckedPair(True, error=self._mic_shape, estimate=self._mic_shape)
         self._follow_drift = bind(follow_drift, state, audio, True, audio, audio)
         self._feed_estimator = bind(feed_estimator, state, audio, 1, True, True)
         self._read = bind(resampler.read, self._resampler, state.past, 0.0, 0.0)
 
     def process(self, capture: Capture) -> None:
         findings, state, controller = capture.findings, self._state, self._controller
-        mic, reference = self._inputs(capture)
+        mic, reference = self._inputs.of(capture.signal, capture.reference)
         if capture.skipped_frames:
             self._follow_skip(capture.skipped_frames, capture.skipped_reference)
         if findings.jump_frames and isfinite(findings.jump_frames):
             controller.follow_jump(findings.jump_frames, capture)
             findings.jump_frames, self._estimator_is_fed, self._coarse_drift = 0.0, False, None
-        cancelled = findings.cancelled if findings.error_shows_timing else None
-        error = echo = self._silence
-        if cancelled is not None:
-            error = checked(cancelled[0], self._mics, self._hop, "canceller's error")
-            echo = checked(cancelled[1], self._mics, self._hop, "canceller's estimate")
+        error, echo = (findings.error_shows_timing and findings.cancelled) or (None, None)
+        error, echo = self._cancelled.of(error, echo)
         drift_us = self._follow_drift(state, reference, self._can_slide, error, echo)
 
         self._hops += 1

@@ -59,7 +59,6 @@ class AdaptiveFilter(CheckedProcessor):
 
     def __init__(self, setup: Setup, taps: int, guard: bool, past_frames: int = 0) -> None:
         super().__init__(setup, least_hop=1)
-        self._hop = self.hop or setup.hop
         self.past_frames = max(taps, past_frames)  # of the reference, kept ahead of each hop
         self._rate_hz = setup.rate_hz
         self._weights = aligned_zeros((setup.channels, taps * setup.speakers), self.precision)
@@ -74,7 +73,7 @@ class AdaptiveFilter(CheckedProcessor):
         """Fill in `echo` and update the weights. `line` is the history and then this hop."""
 
     def process(self, capture: Capture) -> None:
-        mic, reference = self._inputs(capture)
+        mic, reference = self._inputs.of(capture.signal, capture.reference)
         if capture.realigned:
             self.realign(capture.path_shift, self._past_reference(capture, self.past_frames))
         capture.echo = self.estimate(mic, reference)

@@ -83,7 +83,7 @@ class _MixedFilter(CheckedProcessor):
         self._elapsed = 0
 
     def process(self, capture: Capture) -> None:
-        signal, reference = self._inputs(capture)
+        signal, reference = self._inputs.of(capture.signal, capture.reference)
         if capture.realigned:
             self._realign(capture)
         elapsed, frames = self._elapsed, self._hop

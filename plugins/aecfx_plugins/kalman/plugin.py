@@ -83,7 +83,7 @@ class _Processor(CheckedProcessor):
         self._step = bind(step, self._filters[0], spectra, self._mic_past, 0, 0, results)
 
     def process(self, capture: Capture) -> None:
-        signal, reference = self._inputs(capture)
+        signal, reference = self._inputs.of(capture.signal, capture.reference)
         if capture.realigned or self._lag_frames is not None:
             self._realign(capture)
         spectra, mics, results = self._spectra, self._mic_past, self._results

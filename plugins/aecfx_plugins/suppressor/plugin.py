@@ -5,9 +5,8 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
-from aecfx import Audio, Capture, CapturePlugin, CaptureProcessor, EchoEvidence, Setup
-from aecfx.dsp import checked
-from aecfx_plugins._shared.checked_processor import CheckedProcessor
+from aecfx import Audio, Capture, CapturePlugin, CaptureProcessor, Setup
+from aecfx_plugins._shared.checked_processor import CheckedPair, CheckedProcessor
 from aecfx_plugins._simd.jit import bind
 from aecfx_plugins.suppressor import tuning
 from aecfx_plugins.suppressor.features import AGE, FINDINGS
@@ -15,7 +14,7 @@ from aecfx_plugins.suppressor.gains import Gains
 from aecfx_plugins.suppressor.network import Network, shared_weights
 from aecfx_plugins.suppressor.step import Channel, Findings, Input, step
 
-NO_EVIDENCE = EchoEvidence(0.0, 0.0, 0.0, 0.0)
+NO_EVIDENCE = 0.0, 0.0, 0.0, 0.0
 
 
 class Suppressor(CapturePlugin):
@@ -43,17 +42,15 @@ class InputProcessor(CheckedProcessor):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        self._no_echo = np.zeros((setup.channels, setup.hop), np.float32)
-        self._no_residual = np.zeros((setup.channels, setup.hop + 1), np.float32)
-        self._example = *(self._no_echo,) * 4, (0.0,) * (AGE - FINDINGS)  # as `_gathered`
+        residual_shape = setup.channels, setup.hop + 1
+        self._estimates = CheckedPair(True, echo=self._mic_shape, residual=residual_shape)
+        audio = np.zeros(self._mic_shape, np.float32)
+        self._example = *(audio,) * 4, (0.0,) * (AGE - FINDINGS)  # as `_gathered`
 
     def _gathered(self, capture: Capture) -> tuple[Audio, Audio, Audio, Audio, Findings]:
-        signal, reference = self._inputs(capture)
-        echo, residual_power, findings = self._no_echo, self._no_residual, capture.findings
-        if capture.echo is not None:
-            echo = checked(capture.echo, self._mics, self._hop, "echo")
-        if capture.residual_power is not None:
-            residual_power = checked(capture.residual_power, self._mics, self._hop + 1, "residual")
+        signal, reference = self._inputs.of(capture.signal, capture.reference)
+        echo, residual_power = self._estimates.of(capture.echo, capture.residual_power)
+        findings = capture.findings
         waveform, harmonics, envelope, playing = findings.echo_evidence or NO_EVIDENCE
         told = (
             3.0 * waveform,
