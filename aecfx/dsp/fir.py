@@ -8,6 +8,8 @@ from aecfx.core.processor import Audio
 from aecfx.dsp.jit import kernel
 from aecfx.errors import ParameterError
 
+PIECE_FRAMES, TAPS_AT_ONCE = 512, 4
+
 
 def lowpass(
     cutoff_hz: float, transition_hz: float, rate_hz: float, stop_db: float = 60.0
@@ -35,25 +37,35 @@ class Fir:
             raise ParameterError(
                 f"The taps have shape {rows.shape}. Pass one response, or {channels} in rows."
             )
+        rows = np.pad(rows, ((0, 0), (0, -rows.shape[1] % TAPS_AT_ONCE)))
         self._reversed = np.broadcast_to(rows[:, ::-1], (channels, rows.shape[1])).copy()
-        self._past = np.zeros((channels, rows.shape[1] - 1), np.float32)
+        self._line = np.zeros((channels, rows.shape[1] - 1 + PIECE_FRAMES), np.float32)
 
     def __call__(self, audio: Audio) -> Audio:
-        audio = checked(audio, len(self._past))
-        joined = np.concatenate([self._past, audio], axis=1)
-        self._past = joined[:, audio.shape[1] :]
+        audio = checked(audio, len(self._line))
         filtered = np.empty(audio.shape, np.float32)
-        _correlate(np.ascontiguousarray(joined), self._reversed, filtered)
+        _filter(audio, self._reversed, self._line, filtered)
         return filtered
 
 
-@kernel(boundscheck=False)
-def _correlate(audio: Audio, taps: Audio, result: Audio) -> None:
-    for channel in range(result.shape[0]):
-        weights = taps[channel]
-        for frame in range(result.shape[1]):
-            window = audio[channel, frame:]
-            total = np.float32(0.0)
-            for tap in range(len(weights)):
-                total += weights[tap] * window[tap]
-            result[channel, frame] = total
+@kernel(boundscheck=False, nogil=False, _nrt=False)
+def _filter(audio: Audio, taps: Audio, lines: Audio, result: Audio) -> None:
+    """A line is the past, and then a piece of `audio`. Frames are summed side by side."""
+    past = taps.shape[1] - 1
+    for channel in range(len(audio)):
+        line, weights = lines[channel], taps[channel]
+        for start in range(0, audio.shape[1], PIECE_FRAMES):
+            piece, out = audio[channel, start : start + PIECE_FRAMES], result[channel, start:]
+            frames, newest = len(piece), line[past:]
+            for n in range(frames):
+                newest[n], out[n] = piece[n], 0
+            for tap in range(0, len(weights), TAPS_AT_ONCE):
+                window = line[tap:]
+                a, b, c, d = weights[tap], weights[tap + 1], weights[tap + 2], weights[tap + 3]
+                for n in range(frames):
+                    out[n] += (
+                        a * window[n] + b * window[n + 1] + c * window[n + 2] + d * window[n + 3]
+                    )
+            kept = line[frames:]
+            for n in range(past):
+                line[n] = kept[n]

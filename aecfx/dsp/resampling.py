@@ -54,7 +54,7 @@ def sinc_table(step: float, bandwidth: float = BANDWIDTH) -> Audio:
     return (taps / taps.sum(axis=1, keepdims=True)).astype(np.float32)
 
 
-@kernel(boundscheck=False)
+@kernel(boundscheck=False, nogil=False, _nrt=False)
 def interpolate(source: Audio, first: float, step: float, table: Audio, target: Audio) -> None:
     for frame in range(target.shape[1]):
         position = first + frame * step

@@ -7,10 +7,10 @@ from sample_plugins import in_blocks, noise
 from aecfx.dsp.fir import Fir, lowpass
 
 
-@given(st.lists(st.integers(1, 90), min_size=1, max_size=5), st.integers(1, 70))
+@given(st.lists(st.integers(1, 90) | st.just(1100), min_size=1, max_size=5), st.integers(1, 70))
 def test_filtering_in_blocks_is_convolution(sizes, length):
-    audio, taps = noise(2, 300), noise(2, length, seed=1)
-    expected = [np.convolve(row, weights)[:300] for row, weights in zip(audio, taps, strict=True)]
+    audio, taps = noise(2, 1300), noise(2, length, seed=1)
+    expected = [np.convolve(row, weights)[:1300] for row, weights in zip(audio, taps, strict=True)]
     np.testing.assert_allclose(in_blocks(Fir(taps, 2), audio, sizes), expected, atol=1e-6)
 
 

@@ -17,6 +17,8 @@ DEFAULT_DEPTH = ((600.0, 0.145), (900.0, 0.36))
 # The swing is tanh(SQUARENESS · sin): nearly always at full depth, yet smooth. Against a sine, that
 # gives the canceller 2 dB more of the difference between the channels.
 SQUARENESS = 4.0
+SWING_STEPS = 4096  # of a period; straight lines between them are within −100 dB of the curve
+SWING = np.tanh(SQUARENESS * np.sin(2 * pi * np.arange(SWING_STEPS + 1) / SWING_STEPS)).astype("f4")
 CHANNEL_RATE_RATIO = 2 ** (1 / 4)  # irrational, so that no two channels fall into step
 
 
@@ -59,7 +61,7 @@ class _Combs(Processor):
         self._copy = Fir(taps, setup.channels)
         # To tell n loudspeakers apart takes n − 1 independent swings.
         rates_hz = plugin.rate_hz * CHANNEL_RATE_RATIO ** np.arange(setup.channels - 1)
-        self._turn = 2 * pi * rates_hz / setup.rate_hz
+        self._steps = SWING_STEPS * rates_hz / setup.rate_hz
         self._elapsed = 0
         self._gate = CoherenceGate(setup) if plugin.back_off else None
 
@@ -67,15 +69,15 @@ class _Combs(Processor):
         result = self._copy(audio)
         stretches = self._gate(audio) if self._gate else [(0, audio.shape[1], 1.0, 0.0)]
         for start, end, gain, slope in stretches:
-            _swing(audio, self._turn, self._elapsed, start, end, gain, slope, result)
+            _swing(audio, self._steps, self._elapsed, start, end, gain, slope, result)
         self._elapsed += audio.shape[1]
         return result
 
 
-@kernel(boundscheck=False)
+@kernel(boundscheck=False, nogil=False, _nrt=False)
 def _swing(
     audio: Audio,
-    turns: NDArray[np.float64],
+    steps: NDArray[np.float64],
     elapsed: int,
     start: int,
     end: int,
@@ -86,7 +88,9 @@ def _swing(
     """x ± gain · s(t) · copy, in the copy's place. The first channel goes against the second."""
     for channel in range(1, len(audio)):
         for n in range(start, end):
-            swing = np.tanh(np.float32(SQUARENESS * np.sin(turns[channel - 1] * (elapsed + n))))
+            place = steps[channel - 1] * (elapsed + n)
+            step, between = int(place) % SWING_STEPS, np.float32(place - int(place))
+            swing = SWING[step] + between * (SWING[step + 1] - SWING[step])
             swing *= np.float32(gain + slope * (n - start))
             copy[channel, n] = audio[channel, n] + swing * copy[channel, n]
             if channel == 1:

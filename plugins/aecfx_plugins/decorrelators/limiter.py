@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aecfx import Audio
-from aecfx.dsp import kernel
+from aecfx.dsp import checked, kernel
 
 CEILING = 0.99  # just under full scale, so that rounding to integers does not clip either
 LOOK_AHEAD_MS = 1.0  # the gain falls over this time: smooth, at little latency
@@ -20,27 +20,31 @@ class Limiter:
         self._hold_frames = self.latency + round(HOLD_MS * rate_hz / 1000)
         self._release = RELEASE_PER_S / rate_hz
         self._waiting = np.zeros((channels, self.latency), np.float32)
-        self._state = np.array([1.0, 1.0, 0.0, 0.0])  # gain, target, fall per frame, frames held
+        self._state = np.array([1.0, 1.0, 0.0, 0.0, 0.0])  # as `_limit` unpacks it
 
     def __call__(self, audio: Audio) -> Audio:
-        line = np.concatenate([self._waiting, audio], axis=1)
-        self._waiting = line[:, audio.shape[1] :].copy()
+        audio = checked(audio, len(self._waiting))
         limited = np.empty(audio.shape, np.float32)
-        _limit(line, self._state, self._hold_frames, self._release, limited)
+        _limit(audio, self._waiting, self._state, self._hold_frames, self._release, limited)
         return limited
 
 
-@kernel(boundscheck=False)
+@kernel(boundscheck=False, nogil=False, _nrt=False)
 def _limit(
-    line: Audio, state: NDArray[np.float64], hold_frames: int, release: float, limited: Audio
+    audio: Audio,
+    waiting: Audio,
+    state: NDArray[np.float64],
+    hold_frames: int,
+    release: float,
+    limited: Audio,
 ) -> None:
-    channels, frames = limited.shape
-    ahead = line.shape[1] - frames
-    gain, target, fall, held = state[0], state[1], state[2], state[3]
+    """`waiting` is a ring, whose oldest frame is at `place`. The gain falls by `fall` a frame."""
+    (channels, ahead), frames = waiting.shape, audio.shape[1]
+    gain, target, fall, held, place = state[0], state[1], state[2], state[3], int(state[4])
     for frame in range(frames):
         peak = 0.0
         for channel in range(channels):
-            peak = max(peak, abs(line[channel, frame + ahead]))
+            peak = max(peak, abs(audio[channel, frame]))
         if peak > CEILING:
             # Fall fast enough to be down by the time this peak comes out.
             fall = max(fall, (gain - CEILING / peak) / ahead)
@@ -54,5 +58,7 @@ def _limit(
         else:
             gain = target = min(gain * (1 + release), 1.0)
         for channel in range(channels):
-            limited[channel, frame] = gain * line[channel, frame]
-    state[0], state[1], state[2], state[3] = gain, target, fall, held
+            limited[channel, frame] = gain * waiting[channel, place]
+            waiting[channel, place] = audio[channel, frame]
+        place = place + 1 if place + 1 < ahead else 0
+    state[0], state[1], state[2], state[3], state[4] = gain, target, fall, held, place
