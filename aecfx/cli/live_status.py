@@ -62,16 +62,18 @@ def caught_signals() -> Iterator[list[int]]:
 
 
 def show_until_end(session: "Session", signals: list[int]) -> None:
-    logger, logged_s = logging.getLogger("aecfx"), 0.0
+    logger, logged_s, wait_s = logging.getLogger("aecfx"), 0.0, 0.0
     logger.addFilter(_make_way)
     try:
         while not session.wait(REFRESH_S) and not signals:
-            status = session.status
             if sys.stderr.isatty():
-                _overwrite(status_line(status))
-            elif status.seconds >= logged_s + LOGGED_EVERY_S:
-                logged_s += LOGGED_EVERY_S
-                click.echo(status_line(status), err=True)
+                _overwrite(status_line(session.status))
+            elif (wait_s := wait_s - REFRESH_S) <= 0:
+                status = session.status
+                if status.seconds >= logged_s + LOGGED_EVERY_S:
+                    logged_s += LOGGED_EVERY_S
+                    click.echo(status_line(status), err=True)
+                wait_s = logged_s + LOGGED_EVERY_S - status.seconds
     finally:
         logger.removeFilter(_make_way)
         _overwrite("")

@@ -224,11 +224,15 @@ class Stream:
             drift_ppm=findings.drift_ppm,
             converged=tally.recent.db > CONVERGED_ERLE_DB if converged is None else converged,
             near_end_active=findings.near_end_active,
-            faults=tuple(map(str, self._faults)),
+            faults=faults_of(self),
             near_end_probability=findings.near_end_probability,
             erle_s=tally.measured_s,
             interrupting=self._capture.interruption.is_raised,
         )
+
+
+def faults_of(stream: Stream) -> tuple[str, ...]:
+    return tuple(map(str, stream._faults))
 
 
 def raise_fault(stream: Stream) -> None:

@@ -1,6 +1,6 @@
 """The audio thread: it takes each hop through the chain as soon as the devices allow."""
 
-from dataclasses import asdict, replace
+from dataclasses import fields
 from threading import Event
 from time import perf_counter
 
@@ -9,7 +9,8 @@ import numpy as np
 from aecfx.chain import Chain
 from aecfx.core.processor import Audio
 from aecfx.engine.sanitising import clip
-from aecfx.engine.stream import Stream, play_only
+from aecfx.engine.stats import Stats
+from aecfx.engine.stream import Stream, faults_of, play_only
 from aecfx.live.drop_oldest_queue import DropOldestQueue
 from aecfx.live.hot_swap import HotSwap, opened, warm_up
 from aecfx.live.meters import Meters, Status
@@ -22,12 +23,15 @@ from aecfx.live.ring import Ring, Tap
 from aecfx.live.router import TICK_S, Router
 from aecfx.live.wiring import FAR, MIC, OUTPUT, REFERENCE, SPEAKERS, Plan
 
-# Of an output, unless a latency is given. PipeWire's graph adds two cycles of its own to a call.
+# Of an output, unless a latency is given. PipeWire's graph adds two cycles of its own to a call,
+# so there it is halved: but not before the one slow hop in which the canceller finds the delay.
 CUSHION_S, PIPEWIRE_CALL_CUSHION_S = 0.02, 0.01
+LOOK_HOPS = 25  # between two looks at whether it has
 SETTLING_S = 0.3  # devices start unevenly, and the pairing needs a window
 TAIL_S = 0.7  # for the end of the far end to be played, and its echo to come back
 # A loopback's copy comes no sooner than the echo, so the microphone is held back to stay behind.
 LEAD_S, LISTENING_LEAD_S = 0.01, 0.04
+STATS = [field.name for field in fields(Stats) if field.name != "faults"]
 
 
 class AudioLoop:
@@ -44,12 +48,12 @@ class AudioLoop:
         self.takes: DropOldestQueue[Take] | None = None
         self.running = Event()
         self._chain, self._plan, self._setup, self._router = chain, plan, plan.setup, router
-        self._playlist, self._clean, self._meters = playlist, clean, Meters()
+        self._playlist, self._clean, self.meters = playlist, clean, Meters()
         self._playback = HotSwap(opened(Chain(playback=chain.playback), plan.setup))
         self._capture = HotSwap(opened(Chain(capture=chain.capture), plan.setup))
         rate_hz, speakers, mics = plan.setup.rate_hz, plan.setup.speakers, plan.setup.channels
-        is_pipewire_call = plan.is_virtual and router.is_on_pipewire
-        cushion_s = plan.latency_s or (PIPEWIRE_CALL_CUSHION_S if is_pipewire_call else CUSHION_S)
+        self._may_tighten = plan.is_virtual and router.is_on_pipewire and not plan.latency_s
+        cushion_s = plan.latency_s or CUSHION_S
         self._hop = plan.setup.hop
         self._has_far_port = plan.is_virtual or FAR in plan.wanted
         self._speakers = Playout(speakers, rate_hz, cushion_s, self._has_far_port)
@@ -103,6 +107,11 @@ class AudioLoop:
         may_wait = self._is_listening or (playing_on is not None and not router.is_down(SPEAKERS))
         while self._frames != self._last_frame and self._capture_hop(may_wait, now_s):
             pass
+        is_due = self._may_tighten and self._frames % (LOOK_HOPS * self._hop) == 0
+        if is_due and self._capture.stream.stats.delay_ms is not None:
+            self._may_tighten = False
+            for playout in (self._speakers, self._output):
+                playout.tighten(PIPEWIRE_CALL_CUSHION_S)
 
     def _queued_frames(self, playing_on: Port | None, now_s: float) -> int:
         """As if the device had gone on taking audio since it last asked."""
@@ -173,7 +182,7 @@ class AudioLoop:
             else:
                 clip(clipped := clean.copy())
                 port.write(clipped)
-        self._meters.add_audio(mic, reference, clean)
+        self.meters.add_audio(mic, reference, clean)
         kept = hop if self._last_frame < 0 else min(hop, self._last_frame - self._frames)
         self._frames += kept
         self._clean.put(clean[:, :kept].copy())
@@ -181,11 +190,11 @@ class AudioLoop:
             latency = self._capture.stream.capture_latency
             self.takes.put(Take(mic[:, :kept], reference[:, :kept], clean[:, :kept], latency))
         busy_s, self._playback_s = self._playback_s + perf_counter() - began_s, 0.0
-        self._meters.add_load(busy_s * self._setup.rate_hz / hop)
+        self.meters.add_load(busy_s * self._setup.rate_hz / hop)
         return True
 
     def status(self) -> Status:
-        stats, meters = self._capture.stream.stats, self._meters
+        stats, meters = self._capture.stream.stats, self.meters
         gaps = self._speakers.xruns + self._output.xruns + self._router.input_xruns()
         return Status(
             seconds=self._frames / self._setup.rate_hz,
@@ -199,5 +208,9 @@ class AudioLoop:
             mic_clipping=meters.mic_clipping,
             playing=self._playlist.is_playing,
             played_s=self._playlist.played_frames / self._setup.rate_hz,
-            **asdict(replace(stats, faults=self._playback.stream.stats.faults + stats.faults)),
+            faults=self.faults(),
+            **{name: getattr(stats, name) for name in STATS},
         )
+
+    def faults(self) -> tuple[str, ...]:
+        return faults_of(self._playback.stream) + faults_of(self._capture.stream)

@@ -76,9 +76,9 @@ class Connection(Bell):
             pa.mainloop_prepare(loop, int(1e6 * left_s))
             pa.mainloop_poll(loop)
             pa.mainloop_dispatch(loop)
-            while pa.mainloop_iterate(loop, 0, None) > 0:
-                pass
             if self.has_news or self.has_audio or not left_s:
+                while pa.mainloop_iterate(loop, 0, None) > 0:
+                    pass
                 self.has_audio = False
                 return
 

@@ -48,6 +48,11 @@ class Playout:
         self._cut_frames = 0
         self._first_cut: Audio | None = None
 
+    def tighten(self, least_s: float) -> None:
+        """Allow a smaller cushion, and take it at once unless there have been xruns."""
+        self._least_s = least_s
+        self.cushion_s = self.cushion_s if self.xruns else least_s
+
     def has_room(self, port: Port) -> bool:
         port.rings_for_room = True
         return port.queued_frames() <= self.cushion_s * self._rate_hz
@@ -114,7 +119,9 @@ class Playout:
         self._lowests_s = lowests_s = [*earlier_s, self._lowest_s]
         self._lowest_s, self._window_end_s = inf, now_s + WINDOW_S
         excess_s = sorted(lowests_s)[len(lowests_s) // 4] - self.cushion_s  # not one late hop's
-        if earlier_s and (backlog_s := min(lowests_s[-2:]) - self.cushion_s) > BACKLOG_S:
+        is_after_xrun = self.xruns and len(lowests_s) == 2  # its silence may have been too long
+        backlog_s = min(lowests_s[-2:]) - self.cushion_s
+        if earlier_s and backlog_s > (REQUEST_S if is_after_xrun else BACKLOG_S):
             self._cut_frames, self._lowests_s = round(backlog_s * self._rate_hz), []
         elif abs(excess_s) > TOLERANCE_S:
             tap.speed = 1 + copysign(SPEED_CHANGE, excess_s)

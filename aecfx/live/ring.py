@@ -15,26 +15,26 @@ class Ring:
 
     def __init__(self, channels: int, rate_hz: int) -> None:
         self.channels, self.rate_hz = channels, rate_hz
-        self.written = 0
-        self._frames = np.zeros((channels, CAPACITY_S * rate_hz), np.float32)
+        self.written, self._capacity = 0, CAPACITY_S * rate_hz
+        self._frames = np.zeros((channels, self._capacity), np.float32)
 
     @property
     def seconds(self) -> float:
         return self.written / self.rate_hz
 
     def write(self, audio: Audio) -> None:
-        at = self.written % self._frames.shape[1]
-        before_wrap = min(audio.shape[1], self._frames.shape[1] - at)
-        self._frames[:, at : at + before_wrap] = audio[:, :before_wrap]
-        if before_wrap < audio.shape[1]:
-            self._frames[:, : audio.shape[1] - before_wrap] = audio[:, before_wrap:]
-        self.written += audio.shape[1]  # last, so that a reader sees only whole frames
+        at, frames = self.written % self._capacity, audio.shape[1]
+        if frames <= (room := self._capacity - at):
+            self._frames[:, at : at + frames] = audio
+        else:
+            self._frames[:, at:], self._frames[:, : frames - room] = np.hsplit(audio, [room])
+        self.written += frames  # last, so that a reader sees only whole frames
 
     def copy(self, start: int, frames: int) -> Audio:
-        at = start % self._frames.shape[1]
-        if (head := self._frames[:, at : at + frames]).shape[1] == frames:
-            return head.copy()
-        return np.concatenate([head, self._frames[:, : frames - head.shape[1]]], axis=1)
+        at = start % self._capacity
+        if frames <= (room := self._capacity - at):
+            return self._frames[:, at : at + frames].copy()
+        return np.concatenate([self._frames[:, at:], self._frames[:, : frames - room]], axis=1)
 
 
 class Tap:

@@ -8,7 +8,6 @@ from threading import Event
 
 from aecfx.errors import AecfxError
 from aecfx.live.audio_loop import AudioLoop
-from aecfx.live.meters import Status
 
 TICK_S, REPORT_EVERY_S = 0.1, 0.25
 DEAD_REFERENCE = (
@@ -28,17 +27,17 @@ def report(loop: AudioLoop, notices: SimpleQueue[str], stopped: Event) -> None:
         last_round = stopped.wait(REPORT_EVERY_S)
         while not notices.empty():
             log.info(notices.get())
-        for warning in _warnings(loop.status()):
+        for warning in _warnings(loop):
             if warning not in said:
                 said.add(warning)
                 log.warning(warning)
 
 
-def _warnings(status: Status) -> list[str]:
+def _warnings(loop: AudioLoop) -> list[str]:
     return [
-        *(f"{fault}." for fault in status.faults),
-        *[DEAD_REFERENCE] * status.reference_dead,
-        *[CLIPPING] * status.mic_clipping,
+        *(f"{fault}." for fault in loop.faults()),
+        *[DEAD_REFERENCE] * loop.meters.reference_dead,
+        *[CLIPPING] * loop.meters.mic_clipping,
     ]
 
 

@@ -112,10 +112,13 @@ class Output(Port):
         return audio * (np.arange(HOP) < left)
 
 
-def played_out(events, amplitude=0.5):
+def played_out(events, amplitude=0.5, tighten_s=None):
     """A tone from device 1 to device 0: what was played, and the queue's length at each pull."""
     playout, port, blocks, queued_s = Playout(1, RATE_HZ, 0.02, is_steered=True), Output(), [], []
     for (time, device), at_once in groupby(events, lambda event: event[:2]):
+        if tighten_s is not None and time > tighten_s:
+            playout.tighten(0.01)
+            tighten_s = None
         frames = [frame for *_, frame in at_once]
         for frame in frames:
             if device:
@@ -159,6 +162,14 @@ def test_the_backlog_of_a_stalled_output_is_cut_out_within_two_seconds_without_a
     assert queued_s[200:400].max() > 0.2
     assert queued_s[400:].max() < 0.06
     assert np.abs(np.diff(played)).max() < 0.07
+
+
+def test_a_tighter_buffer_is_reached_without_a_click_unless_there_were_xruns():
+    played, queued_s, playout = played_out(callbacks(40, 0, late_s=0), tighten_s=20)
+    assert playout.xruns == 0
+    assert np.mean(queued_s[1700:1900]) - np.mean(queued_s[-200:]) == pytest.approx(0.01, abs=0.003)
+    assert np.abs(np.diff(played, 2)).max() < 0.5 * 0.1**2 * 1.05
+    assert played_out(hiccups(8, until_s=8), tighten_s=7)[2].cushion_s > 0.04
 
 
 def test_a_gap_in_silence_is_no_xrun():
