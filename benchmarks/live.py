@@ -46,11 +46,11 @@ def compared(desk: Desk, early: str, late: str, measure: Callable[[Audio, Audio]
     return result
 
 
-def call(server: str, seconds: int) -> None:
+def call(server: str, seconds: int, latency_ms: int | None) -> None:
     """Beside a process that keeps one core busy."""
     far = far_end(seconds)
     with Desk(server) as desk:
-        run = Run(desk, "--virtual")
+        run = Run(desk, "--virtual", *(["--latency-ms", latency_ms] if latency_ms else []))
         desk.start(sys.executable, "-c", "while True: pass")
         desk.record("aecfx_mic", 1, stdout=DEVNULL)
         desk.play("aecfx_speaker", far)
@@ -115,9 +115,10 @@ def main() -> None:
     parser.add_argument("measure", choices=["call", "events"])
     parser.add_argument("--server", choices=SERVERS, default=SERVERS[0])
     parser.add_argument("--seconds", type=int, default=600, help="of the call")
+    parser.add_argument("--latency-ms", type=int, help="of the call")
     options = parser.parse_args()
     if options.measure == "call":
-        call(options.server, options.seconds)
+        call(options.server, options.seconds, options.latency_ms)
     else:
         events(options.server)
 

@@ -1,6 +1,7 @@
 """Keeps each part of a run on a device: it opens, follows, sleeps, and waits for what has gone."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
 from queue import SimpleQueue
 
@@ -67,7 +68,7 @@ class Router:
             self._next_tick_s, self._failed = now_s + TICK_S, {}
             self._linger_ticks -= Counter(self._preferences.keys())
         if desktop.is_recorded or not self.may_sleep:
-            self._linger_ticks |= dict.fromkeys(self._preferences, MIC_LINGER_TICKS)
+            self._linger_ticks |= dict.fromkeys(self._awake_roles(), MIC_LINGER_TICKS)
         if desktop.is_played:
             self._linger_ticks |= dict.fromkeys((FAR, SPEAKERS), PLAYBACK_LINGER_TICKS)
         for role in self._preferences:
@@ -79,6 +80,12 @@ class Router:
         for port in self.ports.values():
             port.close()
         self.bell.close()
+
+    def _awake_roles(self) -> Iterable[str]:
+        """A server links new streams one by one, so on waking the microphone's go first."""
+        mic = self.ports.get(MIC)
+        has_woken = self._linger_ticks[SPEAKERS] or self.is_down(MIC) or (mic and mic.has_flowed)
+        return self._preferences if has_woken or not self.may_sleep else (MIC, OUTPUT)
 
     def _note(self, desktop: Desktop) -> None:
         if self._listed and NOWHERE in (self.desktop, desktop):
