@@ -13,6 +13,7 @@ NEUTRAL_LOG_ODDS, MOST_ODDS = 0.5, 150.0
 LIMIT, STARTING_LIMIT = 5.0, 30.0
 ENDED_UNDER, DECIDED = 0.15, 0.75  # probabilities; the second stands for a suppressor's bare flag
 LOUD_SHARE, LEVEL_RATE = 0.01, 1 / 300  # of the microphone's mean energy over 3 s
+QUIET_SHARE, QUIET_HOPS = 0.001, 20  # of the same: talk is over, though its probability lingers
 SUSTAINED_SHARE, RECENT_RATE = 0.7, 0.5  # of the output's energy in the last two hops
 PLAYING_SHARE, PEAK_KEPT = 1e-5, 0.999  # of the reference's peak, which fades by 0.4 dB a second
 PAUSE_HOPS, STARTING_HOPS = 60, 45  # that end a sentence; from the start of its echo
@@ -22,7 +23,7 @@ class Interruption:
     def __init__(self, hop: int) -> None:
         self.is_raised, self._hop = False, hop
         self._sum = self._level = self._recent = self._peak = 0.0
-        self._silent_hops, self._playing_hops = PAUSE_HOPS, 0
+        self._silent_hops, self._playing_hops, self._quiet_hops = PAUSE_HOPS, 0, 0
 
     def add(self, findings: Findings, mic: float, clean: float, reference: float) -> None:
         """Take one hop's energies."""
@@ -31,7 +32,9 @@ class Interruption:
         self._silent_hops = 0 if reference > PLAYING_SHARE * self._peak else self._silent_hops + 1
         self._playing_hops = self._playing_hops + 1 if self._silent_hops < PAUSE_HOPS else 0
         probability = findings.near_end_probability or DECIDED * findings.near_end_active
-        if probability < ENDED_UNDER and (self.is_raised or not self._sum):
+        self._quiet_hops = self._quiet_hops + 1 if clean < QUIET_SHARE * self._level else 0
+        has_ended = probability < ENDED_UNDER and (self.is_raised or not self._sum)
+        if has_ended or self._quiet_hops >= QUIET_HOPS:
             self.is_raised, self._sum = False, 0.0
         elif not self.is_raised:
             self._weigh(probability, clean, (findings.delay_frames or 0) / self._hop)

@@ -9,7 +9,9 @@ from scenes import RATE_HZ, call, room, run, stats_between, talker
 
 import aecfx
 from aecfx import lab
+from aecfx.core.processor import Findings
 from aecfx.dsp.resampling import Resampler
+from aecfx.engine.interruption import Interruption
 from aecfx.lab.metrics import erle_db
 
 LINEAR, DEFAULT = aecfx.load("linear"), aecfx.load("default")
@@ -107,6 +109,14 @@ def test_a_talker_interrupts_within_300_ms_and_no_longer_than_they_talk():
     assert not any(stats.interrupting for stats in stats_between(trial, 0, 5))
     assert any(stats.interrupting for stats in stats_between(trial, 5, 5.35))
     assert not any(stats.interrupting for stats in stats_between(trial, 7.7, 9))
+
+
+def test_an_interruption_ends_with_the_sound_though_its_probability_lingers():
+    interruption, findings, raised = Interruption(160), Findings(near_end_probability=0.9), []
+    for energy in [1.0] * 100 + [1e-5] * 30:
+        interruption.add(findings, energy, energy, 0.0)
+        raised.append(interruption.is_raised)
+    assert (all(raised[10:115]), any(raised[120:])) == (True, False)
 
 
 @pytest.mark.parametrize("seed", range(4))
