@@ -1,6 +1,6 @@
 """`aecfx live --virtual` on a private sound server, in a simulated room.
 
-python benchmarks/live.py call|events [--server pipewire]
+python benchmarks/live.py call|events [--server pipewire] [--latency-ms MS]
 
 It needs the Debian packages of .ci/run, and prints the figures of docs/live.md.
 """
@@ -54,12 +54,13 @@ def call(server: str, seconds: int, latency_ms: int | None) -> None:
         desk.start(sys.executable, "-c", "while True: pass")
         desk.record("aecfx_mic", 1, stdout=DEVNULL)
         desk.play("aecfx_speaker", far)
-        began_s = monotonic()
+        began_s, before_s = monotonic(), usage(run)[0]
         for at_s in (LEARNING_S, seconds - 2 * PROBE_S - 1):
             sleep(max(began_s + at_s - monotonic(), 0))
             far_ms = compared(desk, "aecfx_speaker.monitor", "speakers.monitor", lag_ms)
             erle_db = compared(desk, "mic", "aecfx_mic", lab.metrics.erle_db)
             print(f"at {at_s} s: {far_ms:.0f} ms, {erle_db:.0f} dB, {usage(run)[1]:.0f} MB")
+        print(f"{(usage(run)[0] - before_s) / (monotonic() - began_s):.1%} of a core")
         figures = run.figures(signal.SIGINT)
         early = next(line for line in run.messages.splitlines() if "xruns" in line).split("  ")[-2]
         print(f"after 10 s: {early}; in all: {figures['xruns']}; load {figures['load_p999']:.0%}")
