@@ -38,9 +38,7 @@ class ConvertedStage:
         self._there = Resampler(rows, setup.rate_hz, own.rate_hz)
         self._back = Resampler(3 * channels, own.rate_hz, setup.rate_hz)
         own_frames, rest = divmod(setup.hop * own.rate_hz, setup.rate_hz)
-        self._reblocker = Reblocker(
-            self._step, own.hop, 1 if rest else own_frames, rows, 3 * channels
-        )
+        self._reblocker = Reblocker(own.hop, 1 if rest else own_frames, rows, 3 * channels)
         own_latency = stage.latency + self._reblocker.latency
         delay_s = self._there.delay_s + own_latency / own.rate_hz + self._back.delay_s
         whole_frames = floor(round(delay_s * setup.rate_hz, 6))
@@ -59,7 +57,7 @@ class ConvertedStage:
         echo = np.zeros_like(capture.signal) if capture.echo is None else capture.echo
         given = np.concatenate([capture.signal, echo])
         converted = self._there(np.concatenate([given, capture.reference]))
-        self._done.push(self._back(self._reblocker(converted)))
+        self._done.push(self._back(self._reblocker(self._step, converted)))
         seen, change, echo_change = np.split(self._done.pop(given.shape[1]), 3)
         signal, echo = np.split(self._delay(given), 2)
         removed_highs = (1 - self._high_gain(seen, seen + change)) * (signal - seen)

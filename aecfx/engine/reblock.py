@@ -10,19 +10,18 @@ from aecfx.dsp.buffers import Fifo
 class Reblocker:
     """Calls `step` with `hop` frames at a time, given blocks that are multiples of `block`."""
 
-    def __init__(
-        self, step: Callable[[Audio], Audio], hop: int, block: int, inputs: int, outputs: int
-    ) -> None:
+    def __init__(self, hop: int, block: int, inputs: int, outputs: int) -> None:
         # The most frames that can be left waiting for their hop to fill.
         self.latency = hop - gcd(hop, block)
-        self._step, self._hop = step, hop
+        self._hop = hop
         self._waiting = Fifo(inputs)
         self._done = Fifo(outputs, self.latency)
 
-    def __call__(self, audio: Audio) -> Audio:
+    def __call__(self, step: Callable[[Audio], Audio], audio: Audio) -> Audio:
+        """`step` is not kept: that circle would hold a finished stream's memory."""
         self._waiting.push(audio)
         while len(self._waiting) >= self._hop:
-            self._done.push(self._step(self._waiting.pop(self._hop)).copy())
+            self._done.push(step(self._waiting.pop(self._hop)).copy())
         if left := len(self._waiting):
             self._waiting.push(self._waiting.pop(left))  # a copy: the caller may reuse `audio`
         return self._done.pop(audio.shape[1])

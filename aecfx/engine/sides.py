@@ -28,14 +28,14 @@ class PlaybackSide:
         self.latency = self._series.latency
         if not all(stage.takes_any_size for stage in self._series.stages):
             channels = setup.channels
-            self._reblocker = Reblocker(self._step, setup.hop, block, channels, channels)
+            self._reblocker = Reblocker(setup.hop, block, channels, channels)
             self.latency += self._reblocker.latency
 
     def process(self, far: Audio) -> Audio:
         if self._reblocker is None:
             return self._step(far).copy() if far.shape[1] else far.copy()
         _check_promise(far.shape[1], self._block)
-        return self._reblocker(far)
+        return self._reblocker(self._step, far)
 
     def _step(self, far: Audio) -> Audio:
         usable = usable_copy(far)
@@ -60,7 +60,7 @@ class CaptureSide:
         self._mic = np.zeros((setup.channels, setup.hop), np.float32)
         self._reference = np.zeros((setup.speakers, setup.hop), np.float32)
         rows = setup.channels + setup.speakers
-        self._reblocker = Reblocker(self._step_rows, setup.hop, block, rows, setup.channels)
+        self._reblocker = Reblocker(setup.hop, block, rows, setup.channels)
         self._usable = unchecked(make_usable)
         self._whole_hops = self._reblocker.latency == 0
         self.latency = self.series.latency + self._reblocker.latency
@@ -71,7 +71,7 @@ class CaptureSide:
             return self._step(mic, reference).copy()
         self.check_size(frames)
         if not self._whole_hops:
-            return self._reblocker(np.concatenate([mic, reference]))
+            return self._reblocker(self._step_rows, np.concatenate([mic, reference]))
         clean = np.empty(mic.shape, np.float32)
         for at in range(0, frames, hop):
             clean[:, at : at + hop] = self._step(mic[:, at : at + hop], reference[:, at : at + hop])

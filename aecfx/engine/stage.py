@@ -38,17 +38,16 @@ class Stage:
         # A canceller's echo estimate is its input, delayed by its latency, less its output.
         self._input_delay = Delay(setup.channels, self.latency) if self.latency else None
         hop = self.processor.hop or setup.hop
-        self.run = self._run_with_reference if self.needs_reference else self._run_effect
-        self._step = self.run
+        self._rehop = None
         if hop != setup.hop and not self.takes_any_size:
-            self._step = rehop = _Rehop(self, setup, hop)
-            self.latency += rehop.latency
+            self._rehop = _Rehop(self, setup, hop)
+            self.latency += self._rehop.latency
 
     def process(self, capture: Capture) -> None:
         if self._bypass is None:
             given = _arrays(capture)
             try:
-                self._step(capture, given)
+                (self._rehop or self.run)(capture, given)
                 return
             except Exception as error:
                 self._faults.append(Fault.of(self._name, error))
@@ -61,11 +60,12 @@ class Stage:
     def echo_paths(self) -> Audio | None:
         return self.processor.echo_paths() if isinstance(self.processor, CaptureProcessor) else None
 
-    def _run_effect(self, capture: Capture, given: Arrays) -> None:
-        shape = given[0].shape
-        capture.signal = _usable(self.processor.process(given[0]), shape, "its output")
-
-    def _run_with_reference(self, capture: Capture, given: Arrays) -> None:
+    def run(self, capture: Capture, given: Arrays) -> None:
+        """Process one hop of the processor's own size, and check what it gives."""
+        if not self.needs_reference:
+            shape = capture.signal.shape
+            capture.signal = _usable(self.processor.process(capture.signal), shape, "its output")
+            return
         if self._cancels:
             capture.echo = None
         self.processor.process(capture)
@@ -125,7 +125,7 @@ class _Rehop:
     def __init__(self, stage: Stage, setup: Setup, hop: int) -> None:
         self._stage, self._channels = stage, setup.channels
         rows = 2 * setup.channels + setup.speakers  # signal, echo, reference
-        self._reblocker = Reblocker(self._step, hop, setup.hop, rows, 2 * setup.channels)
+        self._reblocker = Reblocker(hop, setup.hop, rows, 2 * setup.channels)
         self.latency = self._reblocker.latency
         nothing = np.zeros((0, 0), np.float32)
         self._inner = Capture(nothing, nothing)  # gathers events until the next inner hop
@@ -140,7 +140,8 @@ class _Rehop:
         self._echo_comes_in = capture.echo is not None
         echo = np.zeros_like(capture.signal) if capture.echo is None else capture.echo
         past_reference, findings.past_reference = findings.past_reference, None  # other hops
-        done = self._reblocker(np.concatenate([capture.signal, echo, capture.reference]))
+        rows = np.concatenate([capture.signal, echo, capture.reference])
+        done = self._reblocker(self._step, rows)
         findings.past_reference = past_reference
         capture.signal = done[: self._channels]
         if self._echo_goes_out:

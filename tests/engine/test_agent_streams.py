@@ -1,5 +1,7 @@
 """What a voice agent needs of a stream: bytes, a playback rate, and when to stop talking."""
 
+import weakref
+
 import numpy as np
 import pytest
 import soxr
@@ -130,3 +132,11 @@ def test_knocks_and_chimes_do_not_interrupt(sound, seed):
         near = lab.convolve(near[None], lab.synthetic_room(1, seed=500 + seed))
     trial = run("default", call(8, near=near, near_start_s=5))
     assert not any(stats.interrupting for stats in trial.stats)
+
+
+def test_a_finished_call_frees_its_state_without_waiting_for_the_collector():
+    stream = DEFAULT.stream(RATE_HZ, mics=2)
+    stream.capture(MIC)
+    processors = [weakref.ref(stage.processor) for stage in stream._capture.series.stages]
+    del stream
+    assert [processor() for processor in processors] == [None] * 3
