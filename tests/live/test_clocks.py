@@ -2,6 +2,7 @@
 
 import heapq
 from itertools import groupby
+from operator import methodcaller
 
 import numpy as np
 import pytest
@@ -112,13 +113,13 @@ class Output(Port):
         return audio * (np.arange(HOP) < left)
 
 
-def played_out(events, amplitude=0.5, tighten_s=None):
+def played_out(events, amplitude=0.5, at_s=np.inf, meddle=None):
     """A tone from device 1 to device 0: what was played, and the queue's length at each pull."""
     playout, port, blocks, queued_s = Playout(1, RATE_HZ, 0.02, is_steered=True), Output(), [], []
     for (time, device), at_once in groupby(events, lambda event: event[:2]):
-        if tighten_s is not None and time > tighten_s:
-            playout.tighten(0.01)
-            tighten_s = None
+        if time > at_s:
+            meddle(playout)
+            at_s = np.inf
         frames = [frame for *_, frame in at_once]
         for frame in frames:
             if device:
@@ -165,11 +166,23 @@ def test_the_backlog_of_a_stalled_output_is_cut_out_within_two_seconds_without_a
 
 
 def test_a_tighter_buffer_is_reached_without_a_click_unless_there_were_xruns():
-    played, queued_s, playout = played_out(callbacks(40, 0, late_s=0), tighten_s=20)
+    tighten = methodcaller("tighten", 0.01)
+    played, queued_s, playout = played_out(callbacks(40, 0, late_s=0), at_s=20, meddle=tighten)
     assert playout.xruns == 0
     assert np.mean(queued_s[1700:1900]) - np.mean(queued_s[-200:]) == pytest.approx(0.01, abs=0.003)
     assert np.abs(np.diff(played, 2)).max() < 0.5 * 0.1**2 * 1.05
-    assert played_out(hiccups(8, until_s=8), tighten_s=7)[2].cushion_s > 0.04
+    assert played_out(hiccups(8, until_s=8), at_s=7, meddle=tighten)[2].cushion_s > 0.04
+
+
+def test_too_much_silence_after_an_xrun_is_cut_within_a_second():
+    def overfill(playout):
+        playout.port.xruns += 1
+        playout.port.write(np.zeros((1, round(0.022 * RATE_HZ))))
+
+    _, queued_s, playout = played_out(callbacks(15, 0, late_s=0), at_s=12, meddle=overfill)
+    excess_s = queued_s - HOP / RATE_HZ - playout.cushion_s  # from 1 s on, before each write
+    assert 0.01 < excess_s[1120] < 0.015
+    assert excess_s[1200] < 0.005
 
 
 def test_a_gap_in_silence_is_no_xrun():
