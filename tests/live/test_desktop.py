@@ -66,8 +66,13 @@ def test_the_call_follows_the_default_devices_and_the_mixer(desk, run):
     assert min(map(gap_of_a_move, ["headphones", "speakers", "headphones"])) < 0.05
     run.wait_for("Now using headphones as the loudspeakers")
 
-    desk.pactl("move-sink-input", str(desk.streams()["loudspeakers"][0]), "monitor-speakers")
-    sleep(0.5)
+    def move_in_the_mixer():
+        """WirePlumber now and then ignores a move, of which aecfx then hears nothing."""
+        desk.pactl("move-sink-input", str(desk.streams()["loudspeakers"][0]), "monitor-speakers")
+        sleep(0.5)
+        return "Now using monitor-speakers" in run.messages
+
+    wait_until(move_in_the_mixer, "the server to move the stream", 10)
     assert_plays_on(desk, "monitor-speakers")
 
     desk.pactl("load-module", "module-remap-source", "master=air.monitor", "source_name=headset")
