@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from aecfx.core.arrays import checked
 from aecfx.core.processor import Audio
-from aecfx.dsp.jit import kernel
+from aecfx.dsp.jit import quick_kernel
 from aecfx.errors import ParameterError
 
 PIECE_FRAMES, TAPS_AT_ONCE = 512, 4
@@ -48,7 +48,7 @@ class Fir:
         return filtered
 
 
-@kernel(boundscheck=False, nogil=False, _nrt=False)
+@quick_kernel
 def _filter(audio: Audio, taps: Audio, lines: Audio, result: Audio) -> None:
     """A line is the past, and then a piece of `audio`. Frames are summed side by side."""
     past = taps.shape[1] - 1

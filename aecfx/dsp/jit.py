@@ -45,6 +45,11 @@ def kernel(function: Any = None, **options: Any) -> Any:
     return compiled
 
 
+def quick_kernel(function: Function) -> Function:
+    """For a hop's loop that allocates nothing: no checks, reference counts or GIL handover."""
+    return kernel(function, boundscheck=False, nogil=False, _nrt=False)
+
+
 class _CompilationNotice(event.Listener):
     """Says once why the first run is slow. A kernel found in the cache raises no event.
 

@@ -6,7 +6,7 @@ from math import ceil
 import numpy as np
 
 from aecfx.core.processor import Audio
-from aecfx.dsp.jit import kernel
+from aecfx.dsp.jit import quick_kernel
 
 ZERO_CROSSINGS = 24  # on each side of the interpolating sinc
 KAISER_BETA = 8.0  # 80 dB of stop band
@@ -54,7 +54,7 @@ def sinc_table(step: float, bandwidth: float = BANDWIDTH) -> Audio:
     return (taps / taps.sum(axis=1, keepdims=True)).astype(np.float32)
 
 
-@kernel(boundscheck=False, nogil=False, _nrt=False)
+@quick_kernel
 def interpolate(source: Audio, first: float, step: float, table: Audio, target: Audio) -> None:
     for frame in range(target.shape[1]):
         position = first + frame * step

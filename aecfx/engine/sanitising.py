@@ -8,13 +8,10 @@ import numba
 import numpy as np
 
 from aecfx.core.processor import Audio
-from aecfx.dsp.jit import kernel
+from aecfx.dsp.jit import quick_kernel
 
 LARGEST_SAMPLE = np.float32(1e5)  # 100 dB over full scale: anything larger is damage, not audio
 SMALLEST_SAMPLE = np.float32(1e-10)  # products of anything smaller are denormal, and slow
-
-# They run several times a hop, so they skip all that costs more than their loops.
-_quick_kernel = kernel(boundscheck=False, nogil=False, _nrt=False)
 
 
 @cache
@@ -28,7 +25,7 @@ def usable_copy(audio: Audio) -> Audio:
     return copy
 
 
-@_quick_kernel
+@quick_kernel
 def make_usable(audio: Audio) -> float:
     """Put zero in place of NaN, infinity and absurd sizes. Return the energy."""
     energy = zero = np.float32(0)
@@ -41,7 +38,7 @@ def make_usable(audio: Audio) -> float:
     return float(energy)
 
 
-@_quick_kernel
+@quick_kernel
 def energy_of(audio: Audio) -> float:
     """The sum of squares: NaN or infinity if any sample is."""
     energy = np.float32(0)
@@ -51,7 +48,7 @@ def energy_of(audio: Audio) -> float:
     return float(energy)
 
 
-@_quick_kernel
+@quick_kernel
 def clip(audio: Audio) -> None:
     """To full scale, in place. NumPy's takes several times as long on a hop."""
     for channel in range(audio.shape[0]):

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from aecfx import ANY_SIZE, Audio, Curve, Processor, Setup, sample_curve
-from aecfx.dsp import Fir, kernel
+from aecfx.dsp import Fir
+from aecfx_plugins._simd.jit import lean_kernel
 from aecfx_plugins.decorrelators.base import PairwiseDecorrelator, curve_up_to
 from aecfx_plugins.decorrelators.coherence_gate import CoherenceGate
 
@@ -74,7 +75,7 @@ class _Combs(Processor):
         return result
 
 
-@kernel(boundscheck=False, nogil=False, _nrt=False)
+@lean_kernel
 def _swing(
     audio: Audio,
     steps: NDArray[np.float64],

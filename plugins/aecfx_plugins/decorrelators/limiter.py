@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aecfx import Audio
-from aecfx.dsp import checked, kernel
+from aecfx.dsp import checked
+from aecfx_plugins._simd.jit import lean_kernel
 
 CEILING = 0.99  # just under full scale, so that rounding to integers does not clip either
 LOOK_AHEAD_MS = 1.0  # the gain falls over this time: smooth, at little latency
@@ -29,7 +30,7 @@ class Limiter:
         return limited
 
 
-@kernel(boundscheck=False, nogil=False, _nrt=False)
+@lean_kernel
 def _limit(
     audio: Audio,
     waiting: Audio,
