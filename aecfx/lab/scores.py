@@ -9,8 +9,7 @@ import numpy as np
 
 from aecfx.errors import AudioError, MissingDependencyError
 from aecfx.lab import metrics
-from aecfx.lab.conversations.imperfections import envelope
-from aecfx.lab.conversations.scenes import Conversation
+from aecfx.lab.conversations.scenes import Conversation, is_talking
 from aecfx.lab.signals import Signal, rms
 from aecfx.lab.trial import Trial
 
@@ -20,8 +19,6 @@ STRETCH_S = 3.0  # of the start, the steady state and the time after an event
 PAUSE_SHARE_OF_RMS = 0.03  # a second that is 30 dB under the rest holds nothing to remove
 SPEECH_BAND_HZ = (300, 4000)
 COHERENCE_FRAME_S = 0.032
-TALK_FRAME_S, TALK_SHARE_OF_RMS = 0.05, 0.03  # a talker is present down to 30 dB under the mean
-LEAST_TALK_S = 0.5  # to give a figure for
 DECIMALS = 3
 
 
@@ -82,27 +79,21 @@ def mean_scores(each: Sequence[Scores]) -> Scores:
 
 
 def _mean_erle_db(trial: Trial) -> float:
-    scene, unwanted = trial.scene, trial.recording.mic - trial.recording.near
-    pause_rms = PAUSE_SHARE_OF_RMS * rms(unwanted)
-    seconds = [
-        s for s in range(int(scene.seconds)) if rms(unwanted[scene.span(s, s + 1)]) >= pause_rms
-    ]
+    scene, echo = trial.scene, trial.recording.echo
+    pause_rms = PAUSE_SHARE_OF_RMS * rms(echo)
+    seconds = [s for s in range(int(scene.seconds)) if rms(echo[scene.span(s, s + 1)]) >= pause_rms]
     return float(np.mean([trial.erle_db(s, s + 1) for s in seconds or [0]]))
 
 
 def _turn_scores(trial: Trial) -> Scores:
     """For a conversation, in which either side talks when it likes."""
-    recording, rate_hz, scores = trial.recording, trial.scene.rate_hz, {}
-    far, near = (
-        envelope(part, TALK_FRAME_S, rate_hz) > TALK_SHARE_OF_RMS
-        for part in (recording.echo, recording.near)
-    )
+    recording = trial.recording
+    far, near = is_talking(recording.echo), is_talking(recording.near)
     before, after = recording.mic - recording.near, trial.clean - recording.near
+    scores = _near_scores(recording.near[:, near], trial.clean[:, near], trial.scene.rate_hz)
     for key, when in (("far_end_erle_db", far & ~near), ("double_talk_erle_db", far & near)):
-        if when.sum() >= LEAST_TALK_S * rate_hz:
+        if when.any():  # the playback side may have silenced the loudspeakers
             scores[key] = metrics.erle_db(before[:, when], after[:, when], recording.noise[:, when])
-    if near.sum() >= LEAST_TALK_S * rate_hz:
-        scores |= _near_scores(recording.near[:, near], trial.clean[:, near], rate_hz)
     return scores
 
 

@@ -8,6 +8,9 @@ from click.testing import CliRunner
 import aecfx
 from aecfx import lab
 from aecfx.cli import cli
+from aecfx.errors import AudioError
+from aecfx.lab.conversations import scenes
+from aecfx.lab.conversations.calls import draw_call
 from aecfx.lab.conversations.scenes import conversation
 from aecfx.lab.scores import score
 
@@ -31,6 +34,38 @@ def test_a_chain_that_does_nothing_scores_nothing():
     scores = score(lab.simulate(aecfx.Chain(), conversation(0, 12)))
     for key in ("mean_erle_db", "far_end_erle_db", "double_talk_erle_db"):
         assert scores[key] == pytest.approx(0, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_every_conversation_has_every_figure(seed):
+    scores = score(lab.simulate(aecfx.Chain(), conversation(seed, 4)))
+    assert {"far_end_erle_db", "double_talk_erle_db", "near_level_db"} <= set(scores)
+
+
+def test_a_chime_is_never_scored_as_the_talker(monkeypatch):
+    def with_chime(*arguments):
+        call = draw_call(*arguments)
+        return call._replace(other=call.other + 0.01)
+
+    monkeypatch.setattr(scenes, "draw_call", with_chime)
+    monkeypatch.setattr(scenes, "ATTEMPTS", 30)
+    with pytest.raises(AudioError):
+        conversation(0, 4)
+
+
+def test_speech_that_is_nearly_all_silence_is_refused(monkeypatch):
+    monkeypatch.setattr(scenes, "ATTEMPTS", 10)
+    word = np.pad(lab.speech(0, 2)[8000:8800], (0, 30 * 16_000))
+    with pytest.raises(AudioError, match="more talk"):
+        conversation(0, 4, near_speech=[word])
+
+
+def test_a_pause_does_not_count_even_in_a_noisy_room():
+    far = lab.panned([np.pad(lab.white_noise(4), (0, 4 * 16_000))])
+    scene = lab.Scene(far, lab.synthetic_room(t60_s=0.1), noise_db=-20)
+    trial = lab.simulate(aecfx.load("linear"), scene)
+    playing_db = np.mean([trial.erle_db(s, s + 1) for s in range(4)])
+    assert score(trial)["mean_erle_db"] > 0.75 * playing_db > 5
 
 
 def test_the_devices_leave_echo_that_only_a_suppressor_removes():
