@@ -1,4 +1,4 @@
-"""python -m benchmarks.peers calls|scenes|recorded|speed|flag|barge-in FOLDER SYSTEM...
+"""python -m benchmarks.peers calls|scenes|recorded|speed|flag|meter|barge-in FOLDER SYSTEM...
 
 A system is aecfx:PRESET, aec3, aec3-livekit, speex or speex+res; for calls also ideal.
 """
@@ -7,18 +7,19 @@ import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
+from statistics import median
 
 import click
 import numpy as np
 
 from aecfx import AecfxError
 from benchmarks.peers import barge_in, calls
-from benchmarks.peers.call_scores import IDEAL, score_calls
+from benchmarks.peers.call_scores import IDEAL, score_calls, score_meter
 from benchmarks.peers.scenes import KINDS, SECONDS, files, scenes
 from benchmarks.peers.scores import Row, score_flag, score_recording, score_scene
 from benchmarks.peers.systems import PEERS, cancel, system
 
-TIMED_RUNS = 5
+TIMED_RUNS = 15
 FLAG_LEVELS_DB = (-15, 0, 15)
 
 
@@ -53,7 +54,7 @@ def on_recordings(folder: Path, names: list[str], kinds: Iterable[str]) -> None:
 
 
 def speed(folder: Path, names: list[str], kinds: Iterable[str]) -> None:
-    """Processor time of all threads: the least of interleaved runs, after one to warm up."""
+    """Processor time of all threads: the median of interleaved runs, after one to warm up."""
     for case, kind in {"mono-16k": "mono", "stereo-16k": "stereo", "stereo-48k": "music"}.items():
         scene = next(scenes(folder, kind))
         mic = scene.record().mic[0]
@@ -62,13 +63,23 @@ def speed(folder: Path, names: list[str], kinds: Iterable[str]) -> None:
             began_s = time.process_time()
             cancel(system(name), mic, scene.far, scene.rate_hz)
             spent_s[name].append(time.process_time() - began_s)
-        show(case, {name: [{"x_realtime": SECONDS / min(spent_s[name][1:])}] for name in names})
+        show(case, {n: [{"x_realtime": SECONDS / median(spent_s[n][1:])}] for n in names})
+
+
+def presets_of(names: list[str]) -> list[str]:
+    if presets := [name.removeprefix("aecfx:") for name in names if name not in PEERS]:
+        return presets
+    raise click.UsageError("Only aecfx has statistics. Name a system such as aecfx:default.")
+
+
+def meter(folder: Path, names: list[str], kinds: Iterable[str]) -> None:
+    presets = presets_of(names)
+    built = [call for kind in kinds for call in calls.calls(folder, kind)]
+    show(f"{len(built)} calls", {p: [score_meter(p, call) for call in built] for p in presets})
 
 
 def flag(folder: Path, names: list[str], kinds: Iterable[str]) -> None:
-    presets = [name.removeprefix("aecfx:") for name in names if name not in PEERS]
-    if not presets:
-        raise click.UsageError("Only aecfx has the flag. Name a system such as aecfx:default.")
+    presets = presets_of(names)
     built = [scene for kind in kinds if kind != "loop" for scene in scenes(folder, kind)]
     for near_db in FLAG_LEVELS_DB:
         louder = [replace(scene, near_db=near_db) for scene in built]
@@ -87,6 +98,7 @@ MEASURES: dict[str, Callable[[Path, list[str], Iterable[str]], None]] = {
     "recorded": on_recordings,
     "speed": speed,
     "flag": flag,
+    "meter": meter,
     "barge-in": on_dialogues,
 }
 
@@ -97,7 +109,8 @@ MEASURES: dict[str, Callable[[Path, list[str], Iterable[str]], None]] = {
 @click.argument("systems", nargs=-1, required=True)
 @click.option("--kind", "kinds", multiple=True, help="Only this kind of call or scene.")
 def main(measure: str, folder: Path, systems: tuple[str, ...], kinds: tuple[str, ...]) -> None:
-    known = list({"calls": calls.KINDS, "barge-in": barge_in.DEVICES}.get(measure, KINDS))
+    of_measure = {"calls": calls.KINDS, "meter": calls.KINDS, "barge-in": barge_in.DEVICES}
+    known = list(of_measure.get(measure, KINDS))
     if unknown := set(kinds) - set(known):
         raise click.UsageError(f"No kind {unknown.pop()!r}. Use {', '.join(known)}.")
     for name in set(systems) - ({IDEAL} if measure == "calls" else set()):

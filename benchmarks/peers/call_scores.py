@@ -6,16 +6,19 @@ from typing import Any
 
 import numpy as np
 
+import aecfx
 from aecfx.lab import metrics
 from aecfx.lab.signals import Signal
 from benchmarks.peers.call_parts import RATE_HZ
 from benchmarks.peers.calls import Call
 from benchmarks.peers.scores import Row
-from benchmarks.peers.systems import cancel, system
+from benchmarks.peers.systems import System, cancel, system
 
 IDEAL = "ideal"  # the microphone as it would be with no echo
 BLOCK, CONTEXT = 512, 64  # frames, as Silero's detector takes them
 HEARD_BLOCKS = 3  # in a row: 0.1 s, as an agent would ask
+HOP = RATE_HZ // 100
+METER_TOLERANCE_DB = 5.0
 
 
 def score_calls(name: str, calls: list[Call]) -> Row:
@@ -26,15 +29,31 @@ def score_calls(name: str, calls: list[Call]) -> Row:
     return quality | {"false_min": false / alone_min, "missed_%": 100 * missed / said}
 
 
+def score_meter(preset: str, call: Call) -> Row:
+    """Whether `stats.mean_erle_db`, which sees only the mixture, is near the true figure."""
+    stream = aecfx.load(preset).stream(RATE_HZ, speakers=len(call.reference), block=HOP)
+    metered = System(lambda rate_hz, speakers: (stream.cancel, stream.capture_latency))
+    clean = cancel(metered, call.mic, call.reference, RATE_HZ)
+    alone, _ = _turns(call)
+    true_db = metrics.erle_db(call.mic[alone], clean[alone], (call.near + call.noise)[alone])
+    return {"within_%": 100.0 * (abs(stream.stats.mean_erle_db - true_db) <= METER_TOLERANCE_DB)}
+
+
+def _turns(call: Call) -> tuple[np.ndarray, np.ndarray]:
+    """For each frame: whether the echo is alone, and whether the near end talks."""
+    alone, talk = call.is_echoing.copy(), np.zeros(len(call.mic), bool)
+    for span in call.utterances:
+        alone[max(span.start - RATE_HZ // 20, 0) : span.stop + RATE_HZ // 2] = False
+        talk[span.start : span.stop + RATE_HZ // 10] = True
+    return alone, talk
+
+
 def _score(name: str, call: Call) -> list[float]:
     from pystoi import stoi
 
     ideal = call.near + call.noise
     clean = ideal if name == IDEAL else cancel(system(name), call.mic, call.reference, RATE_HZ)
-    alone, talk = call.is_echoing.copy(), np.zeros(len(clean), bool)
-    for span in call.utterances:
-        alone[max(span.start - RATE_HZ // 20, 0) : span.stop + RATE_HZ // 2] = False
-        talk[span.start : span.stop + RATE_HZ // 10] = True
+    alone, talk = _turns(call)
     heard, audible = speech_heard(clean), speech_heard(ideal)
     said = [span for span in call.utterances if audible[span].any()]
     return [
