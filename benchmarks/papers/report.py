@@ -3,7 +3,7 @@
 import io
 import re
 import shutil
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ PAGES = ("papers.md", "decorrelators.md")
 PLOT_COLOURS = 48  # a palette keeps each picture near 20 kB
 
 Claim = tuple[str, str, bool | np.bool_]  # what the paper says, what we measure, whether they agree
+Figures = dict[str, Sequence[float]]  # each row by its label
 
 
 class Pages:
@@ -35,6 +36,11 @@ class Pages:
         marked = re.compile(f"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
         for page in (self._folder / page for page in PAGES):
             page.write_text(marked.sub(lambda _: text, page.read_text("utf-8"), count=1), "utf-8")
+
+    def figures(self, name: str, corner: str, columns: Iterable[object], rows: Figures) -> None:
+        """A table with one number in each cell."""
+        cells = [[label, *(f"{value:z.1f}" for value in row)] for label, row in rows.items()]
+        self.table(name, [corner, *map(str, columns)], cells)
 
     def claims(self, name: str, claims: Iterable[Claim]) -> None:
         rows = [(said, found, "yes" if agrees else "**no**") for said, found, agrees in claims]
@@ -58,5 +64,5 @@ class Pages:
         small.save(self._folder / "papers" / f"{name}.png", optimize=True)
 
 
-def listed(values: Iterable[float], digits: int = 1) -> str:
-    return ", ".join(f"{value:.{digits}f}" for value in values)
+def span(values: Collection[float], digits: int = 1) -> str:
+    return f"{min(values):.{digits}f} to {max(values):.{digits}f}"

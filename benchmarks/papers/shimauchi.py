@@ -13,7 +13,7 @@ from aecfx.lab.conversations.imperfections import warped
 from aecfx.lab.signals import Signal, amplitude, rms
 from aecfx_plugins import AmplitudeModulation, Nlms, Projection
 from benchmarks.papers.material import Material
-from benchmarks.papers.report import Claim, Pages, listed
+from benchmarks.papers.report import Claim, Figures, Pages
 
 RATE_HZ, TAPS, T60_S = 8000, 500, 0.15
 NLMS = Nlms(tail_ms=1000 * TAPS / RATE_HZ, guard=False)
@@ -39,7 +39,7 @@ def run(material: Material, pages: Pages) -> None:
         ("Two talkers in turn (figure 8)", "s", "ERLE, dB"),
     ) as axes:
         claims = [_wrong_solution(room), *_varying_correlation(material, fixed, axes[0])]
-        claims += _orders(alternating, axes[1], axes[2])
+        claims += _orders(alternating, pages, axes[1], axes[2])
     pages.claims("shimauchi", claims)
 
 
@@ -91,7 +91,7 @@ def _recorded(far: Signal) -> Signal:
     return swayed + rms(far) * amplitude(MIC_NOISE_DB) * dice.noise(*far.shape)
 
 
-def _orders(scene: lab.Scene, misalignment_axes: Any, erle_axes: Any) -> list[Claim]:
+def _orders(scene: lab.Scene, pages: Pages, misalignment_axes: Any, erle_axes: Any) -> list[Claim]:
     cancellers = [Projection(tail_ms=NLMS.tail_ms, order=order, guard=False) for order in ORDERS]
     nlms, *trials = (lab.simulate(Chain([], [each]), scene) for each in (NLMS, *cancellers))
     for order, trial in zip(ORDERS, trials, strict=True):
@@ -102,22 +102,27 @@ def _orders(scene: lab.Scene, misalignment_axes: Any, erle_axes: Any) -> list[Cl
     gains_db = -np.diff(ends)
     changes_s = range(TURN_S, TURNS * TURN_S, TURN_S)
     bursts = [fmean(trial.erle_db(at, at + BURST_S) for at in changes_s) for trial in trials]
+    by_order: Figures = {
+        f"misalignment after {scene.seconds:g} s, dB": ends,
+        f"ERLE in the {BURST_S} s after a change, dB": bursts,
+    }
+    pages.figures("shimauchi-orders", "order", ORDERS, by_order)
     bursts = bursts[:PAPERS_ORDERS]
     return [
         ("Order 1 is NLMS", f"their outputs differ by {apart_db:.0f} dB", apart_db < -60),
         (
             "Misalignment falls faster for orders 1, 2, 4, 8",
-            f"{listed(ends[:PAPERS_ORDERS])} dB after {scene.seconds:g} s",
+            f"order 8 gains {gains_db[: PAPERS_ORDERS - 1].sum():.1f} dB over order 1",
             (gains_db[: PAPERS_ORDERS - 1] > 0).all(),
         ),
         (
             "The gain levels off once the order is adequate (4.4)",
-            f"each doubling up to order 32 gains {listed(gains_db)} dB",
+            f"order 32 gains {gains_db[-1]:.1f} dB over order 16",
             gains_db[-1] < gains_db.max() / 2,
         ),
         (
             "The burst of echo at a talker change shrinks with the order",
-            f"ERLE in the {BURST_S} s after a change: {listed(bursts)} dB",
+            f"order 8 leaves {bursts[-1] - bursts[0]:.1f} dB less than order 1",
             bursts == sorted(bursts),
         ),
     ]

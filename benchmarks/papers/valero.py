@@ -11,7 +11,7 @@ from aecfx import Audio, Chain, lab
 from aecfx.lab import metrics
 from aecfx_plugins import BlockNlms, PhaseModulation
 from benchmarks.papers.material import RATE_HZ, Material
-from benchmarks.papers.report import Claim, Pages, listed
+from benchmarks.papers.report import Claim, Figures, Pages
 
 ALPHAS = {"π/4": pi / 4, "0.8·π/2": 0.8 * pi / 2, "π/2": pi / 2}
 MIDDLE = "0.8·π/2"
@@ -29,6 +29,7 @@ def run(material: Material, pages: Pages) -> None:
         lab.Scene(np.stack([source, source]), room, noise_db=-30)
         for source in (lab.white_noise(NOISE_S), material.talker(0, SPEECH_S))
     )
+    by_depth: Figures = {}
     with pages.plot(
         "valero",
         ("Coherence (figures 2 and 4)", "α, radians", "mean coherence"),
@@ -41,12 +42,13 @@ def run(material: Material, pages: Pages) -> None:
         claims = [
             _coherence("noise", lab.white_noise(COHERENCE_S), axes[0], "o"),
             _coherence("speech", material.talker(0, COHERENCE_S), axes[0], "x"),
-            *_over_a_period(axes[1]),
-            *_depths("noise", noise, axes[2], axes[4]),
-            *_depths("speech", speech, axes[3], axes[5]),
-            _rates(noise, axes[2], axes[4]),
+            *_over_a_period(by_depth, axes[1]),
+            *_depths("noise", noise, by_depth, axes[2], axes[4]),
+            *_depths("speech", speech, by_depth, axes[3], axes[5]),
+            *_rates(noise, axes[2], axes[4]),
         ]
     pages.claims("valero", claims)
+    pages.figures("valero-depths", "α", ALPHAS, by_depth)
 
 
 def _coherence(signal: str, source: Audio, axes: Any, marker: str) -> Claim:
@@ -62,7 +64,7 @@ def _coherence(signal: str, source: Audio, axes: Any, marker: str) -> Claim:
     return said, f"off by at most {worst:.3f}", worst < 0.05
 
 
-def _over_a_period(axes: Any) -> list[Claim]:
+def _over_a_period(by_depth: Figures, axes: Any) -> list[Claim]:
     far = np.stack([lab.white_noise(3 / SLOW_HZ)] * 2)
     at_zeros, opposed = [], []
     for label, alpha in ALPHAS.items():
@@ -77,15 +79,16 @@ def _over_a_period(axes: Any) -> list[Claim]:
         zeros = np.abs(alpha * np.sin(theta) - pi / 4) < 0.02  # (13), with φ = π
         at_zeros.append(np.abs(real[zeros].mean()))
         opposed.append(100 * np.mean(real < -0.8))
+    by_depth["time with Re ρ under −0.8, %"] = opposed
     return [
         (
             "Coherence vanishes where (13) holds",
-            f"{listed(at_zeros, 2)} there",
+            f"at most {max(at_zeros):.2f} there",
             max(at_zeros) < 0.1,
         ),
         (
             "At α = π/2 the channels are long in opposite phase",
-            f"Re ρ under −0.8 for {listed(opposed, 0)}% of the time",
+            f"for {opposed[-1]:.0f}% of the time",
             opposed[-1] == max(opposed) > 25,
         ),
     ]
@@ -95,32 +98,33 @@ def _converge(scene: lab.Scene, alpha: float, rate_hz: float) -> lab.Trial:
     return lab.simulate(Chain([PhaseModulation(alpha=alpha, rate_hz=rate_hz)], [CANCELLER]), scene)
 
 
-def _depths(signal: str, scene: lab.Scene, axes: Any, erle_axes: Any) -> list[Claim]:
+def _depths(
+    signal: str, scene: lab.Scene, by_depth: Figures, axes: Any, erle_axes: Any
+) -> list[Claim]:
     means, erles = {}, {}
     for label, alpha in ALPHAS.items():
         trial = _converge(scene, alpha, 13)
         axes.plot(trial.times_s, trial.misalignment_db, label=f"α = {label}")
         erle_axes.plot(*trial.erle_curve(), label=f"α = {label}")
         means[label], erles[label] = trial.misalignment_db.mean(), trial.erle_db(scene.seconds / 3)
-    return [
-        (
-            f"The middle α converges fastest on {signal}",
-            f"mean misalignment {listed(means.values())} dB",
-            min(means.values()) == means[MIDDLE],
-        ),
-        (
-            f"Its ERLE is the highest on {signal}",
-            f"{listed(erles.values())} dB after the first third",
-            max(erles.values()) == erles[MIDDLE],
-        ),
-    ]
+    by_depth[f"mean misalignment on {signal}, dB"] = list(means.values())
+    by_depth[f"ERLE on {signal} after the first third, dB"] = list(erles.values())
+    winners = {
+        f"The middle α converges fastest on {signal}": min(means, key=means.__getitem__),
+        f"Its ERLE is the highest on {signal}": max(erles, key=erles.__getitem__),
+    }
+    return [(said, f"the best is {best}", best == MIDDLE) for said, best in winners.items()]
 
 
-def _rates(scene: lab.Scene, axes: Any, erle_axes: Any) -> Claim:
+def _rates(scene: lab.Scene, axes: Any, erle_axes: Any) -> list[Claim]:
     fast, slow = (_converge(scene, ALPHAS[MIDDLE], rate_hz) for rate_hz in (13, SLOW_HZ))
     axes.plot(slow.times_s, slow.misalignment_db, "k--", label=f"α = {MIDDLE} at 0.75 Hz")
     erle_axes.plot(*slow.erle_curve(0.1), "k--", label=f"α = {MIDDLE} at 0.75 Hz")
-    means = fast.misalignment_db.mean(), slow.misalignment_db.mean()
-    erles = fast.erle_db(1), slow.erle_db(1)
-    found = f"mean misalignment {listed(means)} dB; ERLE after 1 s {listed(erles)} dB"
-    return "13 Hz beats 0.75 Hz", found, means[0] < means[1] and erles[0] > erles[1]
+    gains_db = {
+        "mean misalignment": slow.misalignment_db.mean() - fast.misalignment_db.mean(),
+        "ERLE after 1 s": fast.erle_db(1) - slow.erle_db(1),
+    }
+    return [
+        (f"13 Hz beats 0.75 Hz in {figure}", f"by {gain_db:.1f} dB", gain_db > 0)
+        for figure, gain_db in gains_db.items()
+    ]

@@ -10,7 +10,7 @@ from aecfx import Audio, Chain, Plugin, lab, sample_curve
 from aecfx.lab import metrics
 from aecfx_plugins import AdditiveNoise, HalfWave, PhaseModulation, SubbandResampling
 from benchmarks.papers.material import RATE_HZ, Material
-from benchmarks.papers.report import Claim, Pages, listed
+from benchmarks.papers.report import Claim, Pages, span
 
 FRAME = 512
 # No delay can turn the phase at either end of the spectrum, and speech has nothing under 100 Hz.
@@ -83,7 +83,7 @@ def _on_speech(material: Material, axes: Any) -> Claim:
         steady.append(_equation_3(hz, delta_r).mean())
     return (
         "On speech, coherence falls as ΔR grows, but less than in (3)",
-        f"from {means[0]:.2f} to {means[-1]:.2f}, against {steady[0]:.2f} to {steady[-1]:.2f}",
+        f"it falls to {means[-1]:.2f}, and (3) to {steady[-1]:.2f}",
         (np.diff(means) < 0).all() and np.greater(means, steady).all(),
     )
 
@@ -161,11 +161,15 @@ def _quality(material: Material, pages: Pages, axes: Any) -> list[Claim]:
     pages.table("wung-table", ("method", *COLUMNS), rows)
     snr, _, _, _, pesq, stereo_pesq = np.array(scores).T
     return [
-        ("It can match each rival's coherence", f"mean gaps {listed(gaps, 3)}", max(gaps) < 0.05),
-        ("Matched, its wide-band PESQ is about 4.6", listed(pesq[1::2], 2), pesq[1::2].min() > 4.5),
+        (
+            "It can match each rival's coherence",
+            f"off by at most {max(gaps):.3f} on average",
+            max(gaps) < 0.05,
+        ),
+        ("Matched, its wide-band PESQ is about 4.6", span(pesq[1::2], 2), pesq[1::2].min() > 4.5),
         (
             "Matched, it has the better segmental SNR",
-            f"{listed(snr[1::2])} dB against {listed(snr[::2])} dB",
+            f"against {np.sum(snr[1::2] > snr[::2])} of the {len(RIVALS)} rivals",
             (snr[1::2] > snr[::2]).all(),
         ),
         (

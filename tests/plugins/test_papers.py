@@ -1,5 +1,6 @@
 """Small versions of what benchmarks/papers measures."""
 
+import re
 import subprocess
 import sys
 from math import pi
@@ -108,10 +109,11 @@ def test_each_papers_preset_cancels_a_late_echo(preset):
 def test_the_command_writes_its_table_and_plot(tmp_path):
     command = [sys.executable, "-m", "benchmarks.papers", "shimauchi", "--docs", tmp_path]
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, check=True)
-    claims = [line for line in done.stdout.decode().splitlines() if line.startswith("| ")]
-    verdicts = [
-        claim.split("|")[-2].strip() for claim in claims[2:] if "levels off once" not in claim
-    ]
+    _, by_order, _, claims = re.split(r"(?m)^(shimauchi\S*)\n", done.stdout.decode())[1:]
+    rows = claims.strip().splitlines()[2:]
+    verdicts = [row.split("|")[-2].strip() for row in rows if "levels off once" not in row]
     assert verdicts == ["yes"] * 7
-    assert "\n".join(claims) in (tmp_path / "papers.md").read_text("utf-8")
+    page = (tmp_path / "papers.md").read_text("utf-8")
+    assert by_order.strip() in page
+    assert claims.strip() in page
     assert (tmp_path / "papers" / "shimauchi.png").read_bytes().startswith(b"\x89PNG")
