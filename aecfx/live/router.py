@@ -124,7 +124,10 @@ class Router:
                     raise
                 self._failed[role] = device.name
         elif role == OUTPUT and self.desktop.pipe:
-            self.ports[role] = PipePort(device, self.desktop.pipe)
+            try:
+                self.ports[role] = PipePort(device, self.desktop.pipe)
+            except FileNotFoundError:  # the server has removed it since the last look
+                self._failed[role] = device.name
         elif isinstance(bell, Connection) and (context := bell.context()):
             may_move = self._preferences[role].follows
             self.ports[role] = PulsePort(device, setup, role, may_move, context, bell)

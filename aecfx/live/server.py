@@ -1,7 +1,8 @@
 """What a PulseAudio or pipewire-pulse server has, kept up to date by its events."""
 
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from threading import Event
@@ -72,6 +73,18 @@ def look(pulse: Any, pipe: Path | None = None) -> Desktop:
     )
 
 
+@contextmanager
+def _server_may_fail(pulse: Any) -> Iterator[None]:
+    """If the server goes between two calls, pulsectl raises a private class of error."""
+    from pulsectl import PulseError
+
+    try:
+        yield
+    except Exception as error:
+        if pulse.connected and not isinstance(error, PulseError):
+            raise
+
+
 class ServerWatch:
     """`desktop` is None while there is no server. With a setup, it keeps the virtual devices."""
 
@@ -81,11 +94,9 @@ class ServerWatch:
         self._has_served = False
 
     def run(self, ended: Event) -> None:
-        from pulsectl import PulseDisconnected, PulseError
-
         while not ended.is_set():
             if pulse := connect(virtual.CLIENT if self._setup else "aecfx"):
-                with pulse, suppress(PulseError, PulseDisconnected):
+                with pulse, _server_may_fail(pulse):
                     self._follow(pulse, ended)
             if not self._has_served:
                 raise RunError("The sound server refused aecfx, or its devices. See its log.")
@@ -101,9 +112,9 @@ class ServerWatch:
         pulse.event_mask_set("server", "sink", "source", "sink_input", "source_output")
         if self._setup and not self._has_served:
             virtual.claim(pulse)
-        self._is_stale = True
+        self._is_stale, pipe = True, None
         while not ended.is_set():
-            if self._is_stale:
+            if self._is_stale or (pipe and not pipe.is_fifo()):
                 self._is_stale = False
                 pipe = virtual.provide(pulse, self._setup) if self._setup else None
                 self._publish(look(pulse, pipe))

@@ -27,7 +27,8 @@ def provide(pulse: Any, setup: Setup) -> Path | None:
     """Make them, unless they are there. Return the pipe that feeds MICROPHONE, if FEED does not."""
     folder = os.environ.get("XDG_RUNTIME_DIR")
     pipe = Path(folder or "", "aecfx_mic.fifo")
-    if not {SPEAKER, MICROPHONE} <= _modules(pulse).keys():
+    loaded = _modules(pulse).keys()
+    if not ({SPEAKER, MICROPHONE} <= loaded and (FEED in loaded or pipe.is_fifo())):
         remove(pulse)
         mic = f"source_name={MICROPHONE} source_properties=device.description=aecfx"
         form = _form(setup.rate_hz, setup.channels)

@@ -151,6 +151,14 @@ def test_it_outlives_a_server_that_restarts(desk, run):
     assert_plays_on(desk, "speakers")
 
 
+@pytest.mark.parametrize("server", ["pulseaudio"])
+def test_it_outlives_the_pipe_of_its_microphone(desk, run):
+    pipe = desk.home / "aecfx_mic.fifo"
+    pipe.unlink()
+    wait_until(lambda: pipe.is_fifo() and "aecfx_speaker" in desk.names(), "a new pipe", 10)
+    assert_talker_is_heard(desk)
+
+
 def test_it_opens_only_what_applications_use(desk, run):
     run.call.close()
     wait_until(lambda: not desk.routes(), "sleep", 10)
