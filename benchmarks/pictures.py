@@ -33,8 +33,9 @@ def before_and_after() -> None:
         axes.axvline(DOUBLE_TALK_S, color="white", linestyle="--")
         axes.set_title(title, loc="left", fontsize=10)
         axes.set_yticks([0, 4000, 8000], ["0", "4 kHz", "8 kHz"])
-    axes.text(0.2, 6800, "only the loudspeakers talk", color="white")
-    axes.text(DOUBLE_TALK_S + 0.2, 6800, "someone in the room talks too", color="white")
+    label = {"color": "white", "backgroundcolor": "black"}
+    axes.text(0.2, 6800, "only the loudspeakers talk", **label)
+    axes.text(DOUBLE_TALK_S + 0.2, 6800, "someone in the room talks too", **label)
     axes.set_xlabel("seconds")
     figure.savefig(DOCS / "before-after.png", dpi=100)
 
