@@ -200,7 +200,7 @@ class Probe:
 
     def _collect(self) -> None:
         assert self._process.stdout is not None
-        with suppress(ValueError):  # the desk has closed the pipe
+        with suppress(ValueError, OSError):  # the desk has closed the pipe
             while more := self._process.stdout.read(1 << 16):
                 self._bytes += more
                 self._arrivals.append((monotonic(), len(self._bytes) // (4 * self._channels)))
