@@ -110,6 +110,9 @@ class Chain:
             run = debleeding.Debleeding(self.capture, voices, Path(scratch))
             run.prepare([0.0] * len(voices))
             results = run.finish([partial(offline.joined, channels=len(one)) for one in planars])
+        names = [f"Track {number}" for number in range(1, len(tracks) + 1)]
+        for notice in debleeding.notices_of(run, results, names):
+            logging.getLogger("aecfx").warning(notice)
         return [like(one.delivered, track) for one, track in zip(results, tracks, strict=True)]
 
 

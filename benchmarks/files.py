@@ -1,10 +1,11 @@
 """Start-up time, memory and batch scaling of the command line, on simulated stereo calls.
 
-    python benchmarks/files.py start | memory | batch
+    python benchmarks/files.py start | memory | batch | debleed
 
 Exits with 1 if a figure misses its bound. Times need an otherwise idle machine.
 """
 
+import json
 import os
 import statistics
 import subprocess
@@ -16,18 +17,22 @@ from pathlib import Path
 import click
 import numpy as np
 import soundfile
+import soxr
 
 from aecfx import lab
+from aecfx.lab.signals import convolve
 
 RATE_HZ = 48_000
 CALL_S = 10  # longer files repeat it
+TURN_S, LATE_S, FAST_PPM = 5, 10, 40  # in a session, each recorder is so much later and faster
 MAXRSS_BYTES = 1 if sys.platform == "darwin" else 1024
 # A child's peak starts from its parent's size, so a small process has to stand in between.
 LAUNCHER = """
 import resource, subprocess, sys, time
 started = time.perf_counter()
-status = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
-print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+status = subprocess.call(sys.argv[1:])
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - started, used.ru_utime + used.ru_stime, used.ru_maxrss, file=sys.stderr)
 sys.exit(status)
 """
 
@@ -35,7 +40,9 @@ sys.exit(status)
 @dataclass(frozen=True)
 class Cost:
     seconds: float
-    peak_mb: float
+    busy_cores: float
+    peak_mb: float  # of the largest process
+    output: str
 
 
 def measure(*arguments: object, status: int = 0) -> Cost:
@@ -43,8 +50,8 @@ def measure(*arguments: object, status: int = 0) -> Cost:
     result = subprocess.run(command, capture_output=True, text=True, check=False)
     if result.returncode != status:
         raise click.ClickException(result.stderr)
-    seconds, peak = map(float, result.stdout.split())
-    return Cost(seconds, peak * MAXRSS_BYTES / 1e6)
+    seconds, busy_s, peak = map(float, result.stderr.split()[-3:])
+    return Cost(seconds, busy_s / seconds, peak * MAXRSS_BYTES / 1e6, result.stdout)
 
 
 def write_pair(stem: Path, seconds: float) -> tuple[Path, Path]:
@@ -75,6 +82,28 @@ def cancel_video(stem: Path, seconds: float) -> Cost:
 
 def cancel(pair: tuple[Path, Path]) -> Cost:
     return measure("cancel", *pair, "-o", pair[0].with_name("clean.wav"), "--force")
+
+
+def debleed_session(folder: Path, people: int, seconds: float) -> Cost:
+    """People take turns at a table. Each turn's pace wanders, so that nothing repeats."""
+    rng, paths = np.random.default_rng(0), [folder / f"person{n}.wav" for n in range(people)]
+    rooms = [lab.synthetic_room(1, people, RATE_HZ, t60_s=0.3, seed=n) for n in range(people)]
+    voices = [lab.speech(voice, 2 * TURN_S, RATE_HZ) for voice in range(4)]
+    clocks = [soxr.ResampleStream(1e6, 1e6 + FAST_PPM * n, 1) for n in range(people)]
+    files = [soundfile.SoundFile(path, "w", RATE_HZ, 1, "PCM_16") for path in paths]
+    for turn in range(round(seconds / TURN_S)):
+        talker, said = turn % people, np.zeros(TURN_S * RATE_HZ, np.float32)
+        paces = np.repeat(rng.uniform(0.8, 1.25, 9 * TURN_S), RATE_HZ // 10)
+        said[: len(paces)] = voices[talker % 4][np.cumsum(paces).astype(int)]
+        heard = convolve(said[None], rooms[talker])
+        heard *= 0.2 * said.std() / heard.std()
+        heard[talker] = said
+        heard += 2e-4 * rng.standard_normal(heard.shape, np.float32)
+        for n in range(min(people, 1 + turn * TURN_S // LATE_S)):
+            files[n].write(clocks[n].resample_chunk(heard[n].astype(np.float32)))
+    for file in files:
+        file.close()
+    return measure("debleed", *paths, "-o", folder / "clean", "--force", "--json")
 
 
 def judge(*figures: tuple[str, float, float, float]) -> None:
@@ -144,6 +173,30 @@ def batch(folder: Path, pairs: int, seconds: int) -> None:
     )
     print(f"{pairs} pairs of {seconds} s: {one:.1f} s with one process, {two:.1f} s with two")
     judge(("throughput, two over one", one / two, 1.7, np.inf))
+
+
+@main.command()
+@click.option("--minutes", default=60.0, show_default=True)
+@click.pass_obj
+def debleed(folder: Path, minutes: float) -> None:
+    """A long session of three, against one a tenth as long, and the time for more people."""
+    debleed_session(folder, 3, 60)  # fills the kernels' cache
+    short = {people: debleed_session(folder, people, 6 * minutes) for people in (2, 3, 5, 8)}
+    for people, cost in short.items():
+        print(f"{people} people, {minutes / 10:g} min: {cost.peak_mb:.0f} MB, {cost.seconds:.0f} s")
+    long = debleed_session(folder, 3, 60 * minutes)
+    print(f"3 people, {minutes:g} min: {long.peak_mb:.0f} MB, {long.seconds:.0f} s")
+    errors_s = [
+        track["offset_s"] - LATE_S * n - 1e-6 * (track["drift_ppm"] - FAST_PPM * n) * at_s
+        for n, track in enumerate(json.loads(long.output)["tracks"])
+        for at_s in (0, 60 * minutes)
+    ]
+    judge(
+        ("peak, long over short", long.peak_mb / short[3].peak_mb, 0, 1.1),
+        ("time, long over short", long.seconds / short[3].seconds, 0, 12),
+        ("busy cores", long.busy_cores, 0.7 * min(os.cpu_count() or 1, 3), np.inf),
+        ("out of step, ms", 1000 * max(map(abs, errors_s)), 0, 5),
+    )
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ import pytest
 import soundfile
 from click.testing import CliRunner
 from installing import pip_install
+from sessions import table
 
 import aecfx
 from aecfx import lab
@@ -38,6 +39,7 @@ def supply_samples():
     sounds |= {
         f"recordings/{pair}_{part}": sounds[part] for pair in "ab" for part in ("mic", "ref")
     }
+    sounds |= dict(zip(("host", "guest"), table(2)[1], strict=True))
     Path("recordings").mkdir()
     for name, audio in sounds.items():
         for suffix in (".wav", ".flac") if name in ("mic", "ref", "far") else (".wav",):

@@ -18,6 +18,7 @@ from aecfx.errors import AecfxError, RunError
 COMMANDS = [
     "demo",
     "cancel",
+    "debleed",
     "render",
     "batch",
     "simulate",

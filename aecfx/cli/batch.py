@@ -65,7 +65,8 @@ def command(
     """
     from aecfx.files.batch.cluster import run_on_cluster
     from aecfx.files.batch.plan import Plan, Request
-    from aecfx.files.batch.pool import run_locally, usable_cores
+    from aecfx.files.batch.pool import run_locally
+    from aecfx.files.workers import usable_cores
 
     if jobs and scheduler:
         raise click.UsageError("--jobs counts local processes. Leave it out with --scheduler.")

@@ -1,4 +1,4 @@
-"""The files that `demo`, `simulate` and `compare` write."""
+"""The files that `demo`, `debleed`, `simulate` and `compare` write."""
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -10,16 +10,20 @@ def prepare_folder(
     folder: Path, names: Iterable[str], *, force: bool, inputs: Sequence[AnyPath] = ()
 ) -> list[Path]:
     """Make the folder, and return a checked path in it for each name."""
+    make_folder(folder)
+    paths = [folder / f"{name}.wav" for name in names]
+    for path in paths:
+        check_destination(path, force=force, inputs=inputs)
+    return paths
+
+
+def make_folder(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise DestinationError(
             f"Cannot make the folder {folder}: {error.strerror}. Choose another with -o."
         ) from None
-    paths = [folder / f"{name}.wav" for name in names]
-    for path in paths:
-        check_destination(path, force=force, inputs=inputs)
-    return paths
 
 
 def prepare_report(path: AnyPath | None, *, force: bool, inputs: Sequence[AnyPath]) -> None:

@@ -5,8 +5,6 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
 from aecfx.chain import Chain
 from aecfx.core.processor import Audio
 from aecfx.engine.offline import Cancellation, Recording
@@ -16,7 +14,7 @@ from aecfx.engine.offline.cleaning import Block
 from aecfx.engine.offline.survey import survey
 from aecfx.files import diagnosis
 from aecfx.files.call_output import CallOutput
-from aecfx.files.channels import distinct_channels
+from aecfx.files.channels import distinct
 from aecfx.files.destination import AnyPath
 from aecfx.files.output import Written
 from aecfx.files.pair import Pair
@@ -71,8 +69,8 @@ def cancel_pair(
         started_s = time.perf_counter()
         output = CallOutput(path, whole_mic, whole_reference, mix=mix, force=force)
         warn(*output.early_warnings)
-        mic, rebuild = _distinct(whole_mic, tolerance=0)
-        reference, rebuild_far = _distinct(whole_reference, REFERENCE_TOLERANCE)
+        mic, rebuild = distinct(whole_mic, tolerance=0)
+        reference, rebuild_far = distinct(whole_reference, REFERENCE_TOLERANCE)
         check_limits(chain.capture, mic.channels, reference.channels, mic.rate_hz)
         meters = (
             Metered(mic, lambda share: on_progress(SURVEY_SHARE * share)),
@@ -127,9 +125,3 @@ def cancel_pair(
 
 def _rounded(spans_s: Spans) -> Spans:
     return [(round(start_s, 2), round(end_s, 2)) for start_s, end_s in spans_s]
-
-
-def _distinct(track: Track, tolerance: float) -> tuple[Track, Audio]:
-    """The track without its silent and repeated channels, and the matrix that puts them back."""
-    rebuild = distinct_channels(track, track.channels, tolerance)
-    return track.only(np.argmax(rebuild, axis=0).tolist()), rebuild

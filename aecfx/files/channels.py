@@ -7,6 +7,7 @@ import numpy as np
 
 from aecfx.core.processor import Audio
 from aecfx.errors import ParameterError
+from aecfx.files.track import Track
 
 SIDES = {"left": "1", "right": "2"}
 _RANGE = re.compile(r"\s*([0-9]{1,4})\s*(?:-\s*([0-9]{1,4})\s*)?")
@@ -59,3 +60,9 @@ def distinct_channels(blocks: Iterable[Audio], channels: int, tolerance: float) 
             kept.append(channel)
         rebuild[channel, original] = 1
     return rebuild[:, kept]
+
+
+def distinct(track: Track, tolerance: float) -> tuple[Track, Audio]:
+    """The track without its silent and repeated channels, and the matrix that puts them back."""
+    rebuild = distinct_channels(track, track.channels, tolerance)
+    return track.only(np.argmax(rebuild, axis=0).tolist()), rebuild

@@ -16,16 +16,20 @@ _NAME = re.compile(rb"[ -~][\0-~]{3}")
 @dataclass(frozen=True)
 class Dialect:
     first_chunk_at: int
-    header: Struct  # a chunk's name, and its size in bytes
+    header_format: str  # a chunk's name, and its size in bytes
     alignment_bytes: int
     audio: bytes = b"data"
     size_counts_header: bool = False
 
+    @property
+    def header(self) -> Struct:
+        return Struct(self.header_format)  # not stored, since it cannot be pickled
 
-WAV = Dialect(12, Struct("<4sI"), 2)
-W64 = Dialect(40, Struct("<4s12xQ"), 8, size_counts_header=True)
-AIFF = Dialect(12, Struct(">4sI"), 2, b"SSND")
-CAF = Dialect(8, Struct(">4sQ"), 1)
+
+WAV = Dialect(12, "<4sI", 2)
+W64 = Dialect(40, "<4s12xQ", 8, size_counts_header=True)
+AIFF = Dialect(12, ">4sI", 2, b"SSND")
+CAF = Dialect(8, ">4sQ", 1)
 DIALECTS = {b"RIFF": WAV, b"RF64": WAV, b"riff": W64, b"FORM": AIFF, b"caff": CAF}
 # For each first word: where the file states its own size, and how.
 _FILE_SIZES = {b"RIFF": (4, Struct("<I")), b"RF64": (20, Struct("<Q")), b"FORM": (4, Struct(">I"))}

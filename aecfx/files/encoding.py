@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import soundfile
@@ -34,6 +35,7 @@ LOSSY_RATES_HZ = {
     "opus": (8_000, 12_000, 16_000, 24_000, 48_000),
     "mp3": (8_000, 11_025, 12_000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000),
 }
+MP3_KBIT = {32_000: (32, 320), 16_000: (8, 160), 0: (8, 64)}  # from each rate up
 MAX_CHANNELS = {"mp3": 2, "flac": 8}
 FLOAT_BITS = {"FLOAT": 32, "DOUBLE": 64}
 # Samples are rounded to so many bits; the companders take 16. ADPCM is left out because it pads
@@ -49,6 +51,18 @@ class Encoding:
     subtype: str
     rate_hz: int
     channels: int
+    kbit_a_second: int | None = None  # of a lossy format; None leaves it to the codec
+
+    def codec_options(self) -> dict[str, Any]:
+        """libsndfile takes a bit rate as a place in the codec's range, from its top down."""
+        if self.kbit_a_second is None or self.subtype not in ("MPEG_LAYER_III", "OPUS"):
+            return {}
+        if self.subtype == "OPUS":
+            least, most, options = 6 * self.channels, 256 * self.channels, {}
+        else:
+            least, most = next(kbit for hz, kbit in MP3_KBIT.items() if self.rate_hz >= hz)
+            options = {"bitrate_mode": "CONSTANT"}
+        return options | {"compression_level": max(most - self.kbit_a_second, 0) / (most - least)}
 
     def samples(self, block: Audio) -> tuple[AnyAudio, int]:
         """Return (frames, channels) for libsndfile, and how many samples had to be clipped."""

@@ -60,6 +60,8 @@ def _command(
         command += [*remux.input, *remux.options()]
     else:
         coding = audio_coding(encoding.format, encoding.channels, "")
+        if encoding.kbit_a_second and "b" in coding:
+            coding["b"] = f"{encoding.kbit_a_second}k"
         command += [word for key, value in coding.items() for word in (f"-{key}:a", value)]
     command += ["-map_metadata", "1"]
     if encoding.format == "mkv":

@@ -72,12 +72,23 @@ class Output:
                 self.metadata = replace(self.metadata, timecode_s=None)
         self.early_warnings = [*self._remux.warnings] if self._remux else []  # before the work
         self._losses: list[str] = []
+        self._frames: int | None = None
+
+    def last(self, duration_s: float) -> None:
+        """For audio that is longer or shorter than the input."""
+        source, self._frames = self._source, round(duration_s * self._source.rate_hz)
+        self._encoding = choose_encoding(
+            self._path, source.rate_hz, self._encoding.channels, self._frames, source.subtype
+        )
+
+    def _length(self) -> int:
+        return self._source.frames if self._frames is None else self._frames
 
     def write(self, blocks: Iterable[Audio], on_progress: Callable[[float], None]) -> Written:
         """Take blocks at the track's rate. `on_progress` gets the share that is done."""
         source, path, encoding = self._source, self._path, self._encoding
         blocks = resampled(
-            blocks, self._track.rate_hz, source.rate_hz, encoding.channels, lambda: source.frames
+            blocks, self._track.rate_hz, source.rate_hz, encoding.channels, self._length
         )
 
         def counted() -> Iterator[Audio]:
@@ -85,7 +96,7 @@ class Output:
             for block in blocks:
                 yield block
                 frames += block.shape[1]
-                on_progress(frames / source.frames)
+                on_progress(frames / self._length())
 
         with staged(path, force=self._force) as temporary:
             audio = self._completed(counted())
@@ -97,11 +108,14 @@ class Output:
                     f"{path} cannot hold, and so lacks: {', '.join(named)}. Keep {source.name}, "
                     "or write the format that it has."
                 )
-        return Written(str(path), source.rate_hz, self._channels, source.frames, clipped)
+        return Written(str(path), source.rate_hz, self._channels, self._length(), clipped)
 
     def _completed(self, blocks: Iterable[Audio]) -> Iterable[Audio]:
         """A subclass's place to add audio, at the file's rate."""
         return blocks
+
+    def source_warnings(self) -> Iterator[str]:
+        return self._source.warnings()
 
     def warnings(self, written: Written) -> Iterator[str]:
         yield from self._losses

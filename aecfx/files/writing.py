@@ -82,7 +82,13 @@ def clipping_warning(path: AnyPath, clipped: int) -> str:
 def _created(path: Path, encoding: Encoding) -> soundfile.SoundFile:
     target = handle(path, os.O_RDWR | os.O_CREAT | os.O_TRUNC)
     return soundfile.SoundFile(
-        target, "w", encoding.rate_hz, encoding.channels, encoding.subtype, format=encoding.format
+        target,
+        "w",
+        encoding.rate_hz,
+        encoding.channels,
+        encoding.subtype,
+        format=encoding.format,
+        **encoding.codec_options(),
     )
 
 

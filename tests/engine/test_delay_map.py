@@ -144,6 +144,14 @@ def test_unrelated_voices_have_no_echo():
     assert not found.returns_talk
 
 
+def test_a_jingle_that_recurs_minutes_later_does_not_anchor_a_wide_search():
+    jingle, said = lab.white_noise(6, RATE_HZ, seed=1), lab.white_noise(100, RATE_HZ)
+    reference = np.concatenate([said, jingle])
+    mic = in_room(np.concatenate([jingle, np.zeros(frames(4)), said[: frames(60)]]), 0)
+    found = survey([mic[None]], [reference[None]], RATE_HZ, offset_s=600).delay_map
+    assert found.of_kind(Kind.ECHO)[-1].lag_s == pytest.approx(10, abs=0.02)
+
+
 def test_a_map_is_a_plain_value():
     found = DelayMap((Stretch(0, 10, Kind.ECHO, 0.1, 100), Stretch(10, 20, Kind.NO_ECHO, 0.081)))
     assert found.jumps == [pytest.approx((10, -0.02))]

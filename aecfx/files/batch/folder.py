@@ -63,7 +63,7 @@ def _recordings(
 ) -> Iterator[Entry]:
     left_out = []
     for path in sorted(singles):
-        if _is_output(path, root) or not _is_media(path):
+        if _is_output(path, root) or not is_media(path):
             continue
         if choice and _holds_both_sides(path, choice, has_pairs):
             yield Entry(path, (), output_name(path.relative_to(root), extension))
@@ -89,7 +89,7 @@ def _is_output(path: Path, root: Path) -> bool:
     return any(receipt_of(folder, path.relative_to(folder)).exists() for folder in folders)
 
 
-def _is_media(path: Path) -> bool:
+def is_media(path: Path) -> bool:
     if _WITH_TRACKS.fullmatch(path.suffix) or path.suffix[1:].lower() in FORMATS:
         return True
     try:

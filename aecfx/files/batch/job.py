@@ -61,7 +61,7 @@ class Job:
         self.output.parent.mkdir(parents=True, exist_ok=True)
         check_destination(self.output, force=self._may_replace())
 
-    def run(self) -> Outcome:
+    def run(self, on_progress: Callable[[float], None] = lambda share: None) -> Outcome:
         """Never raises: a bad pair must not stop the others."""
         try:
             if earlier := self.finished():  # its worker died before it could say so

@@ -1,5 +1,8 @@
 """Reading a source's metadata, writing it to an output, and finding what did not arrive."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from fractions import Fraction
 from pathlib import Path
 
 import mutagen
@@ -12,7 +15,7 @@ from aecfx.files.chunks import dialect_of
 from aecfx.files.encoding import QUICKTIME, Encoding
 from aecfx.files.ffmpeg import FfmpegSource
 from aecfx.files.metadata import chunked, id3, muxed, vorbis
-from aecfx.files.metadata.model import DAMAGED, Metadata
+from aecfx.files.metadata.model import DAMAGED, Chapter, Metadata, Native
 from aecfx.files.reading import open_source
 from aecfx.files.sndfile import OGG_HEAD_WITHIN_BYTES, SndfileSource
 from aecfx.files.source import Source
@@ -43,6 +46,25 @@ def _with_comments(path: Path, sndfile_format: str) -> mutagen.FileType:
         return FLAC(path)
     with path.open("rb") as file:
         return (OggOpus if b"OpusHead" in file.read(OGG_HEAD_WITHIN_BYTES) else OggVorbis)(path)
+
+
+def moved(
+    metadata: Metadata, time_s: Callable[[float], float], timecode_s: Fraction | None
+) -> Metadata:
+    """For audio whose time t has become `time_s`(t). A format's own pieces cannot be moved."""
+    chapters = tuple(
+        Chapter(max(time_s(start_s), 0), end_s and max(time_s(end_s), 0), title)
+        for start_s, end_s, title in metadata.chapters
+    )
+    if (chapters, timecode_s) == (metadata.chapters, metadata.timecode_s):
+        return metadata
+    natives = tuple(
+        Native(None, one.name)
+        if any(family.holds_times(one.piece) for family in (chunked, id3, vorbis))
+        else one
+        for one in metadata.natives
+    )
+    return replace(metadata, chapters=chapters, timecode_s=timecode_s, natives=natives)
 
 
 def carry(metadata: Metadata, path: Path, encoding: Encoding, name: object) -> list[str]:

@@ -53,6 +53,10 @@ def read(path: Path, dialect: Dialect, rate_hz: int) -> Metadata:
             and place.name.lower() not in OF_THE_AUDIO
             and place.size <= min(size - place.start, MAX_CHUNK_BYTES)
         ]
+    return _understood(chunks, rate_hz)
+
+
+def _understood(chunks: list[Chunk], rate_hz: int) -> Metadata:
     found = Metadata.of_tags(
         (pair for chunk in chunks for pair in _tags(chunk)),
         rate_hz,
@@ -107,18 +111,27 @@ def _text(content: bytes) -> str:
 
 
 def write(path: Path, dialect: Dialect, metadata: Metadata, rate_hz: int) -> None:
-    """The input's own chunks if it is of the same family, or else new ones."""
+    """The input's own chunks if it is of the same family, and new ones for the rest."""
     if dialect is W64:  # it names its chunks by identifiers that few programs agree on
         return
-    chunks = [chunk for chunk in metadata.pieces(Chunk) if chunk.dialect is dialect]
+    chunks = [chunk for chunk in metadata.pieces(Chunk) if chunk.dialect == dialect]
+    rest = metadata.without(_understood(chunks, rate_hz)) if chunks else metadata
     if dialect is WAV:
-        chunks = chunks or list(_new_for_wav(metadata, rate_hz))
+        chunks += _new_for_wav(rest, rate_hz)
         chunks = broadcast.with_timecode(chunks, metadata.timecode_s, rate_hz)
     elif dialect is AIFF:
-        chunks = chunks or list(_as_id3(AIFF, b"ID3 ", metadata, rate_hz))
+        chunks += _as_id3(AIFF, b"ID3 ", rest, rate_hz)
     else:
         chunks = chunks or list(_new_for_caf(metadata, rate_hz))
     insert(path, dialect, chunks)
+
+
+def holds_times(piece: object) -> bool:
+    return isinstance(piece, Chunk) and (
+        piece.name == b"cue "
+        or (piece.name == b"LIST" and piece.content.startswith(b"adtl"))
+        or (piece.name.lower() == b"id3 " and b"CHAP" in piece.content)
+    )
 
 
 def _new_for_wav(metadata: Metadata, rate_hz: int) -> Iterator[Chunk]:

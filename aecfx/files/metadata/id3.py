@@ -8,11 +8,13 @@ from mutagen import MutagenError, id3
 
 from aecfx.files.metadata.model import (
     DAMAGED,
+    TIMECODE_TAG,
     Chapter,
     Cover,
     Metadata,
     Native,
     describes_encoding,
+    folded,
     one_text,
 )
 
@@ -73,6 +75,10 @@ def _understood(frames: id3.ID3, rate_hz: int) -> Metadata:
 
 def is_of_chapters(piece: object) -> bool:
     return isinstance(piece, id3.CHAP | id3.CTOC)
+
+
+def holds_times(piece: object) -> bool:
+    return folded(getattr(piece, "desc", "")) == TIMECODE_TAG or is_of_chapters(piece)
 
 
 def frames_of(metadata: Metadata, rate_hz: int) -> id3.ID3:

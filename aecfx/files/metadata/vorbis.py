@@ -7,7 +7,14 @@ from typing import Any, NamedTuple
 
 from mutagen import flac
 
-from aecfx.files.metadata.model import Chapter, Cover, Metadata, Native, describes_encoding
+from aecfx.files.metadata.model import (
+    TIMECODE_TAG,
+    Chapter,
+    Cover,
+    Metadata,
+    Native,
+    describes_encoding,
+)
 
 FIELDS = {"album_artist": "albumartist", "track": "tracknumber", "disc": "discnumber"}
 PICTURE = "metadata_block_picture"
@@ -54,6 +61,11 @@ def _understood(comments: list[Comment], rate_hz: int) -> Metadata:
     ]
     natives = tuple(map(Native, comments))
     return Metadata.of_tags(pairs, rate_hz, chapters=tuple(chapters.values()), natives=natives)
+
+
+def holds_times(piece: object) -> bool:
+    field = piece.field.lower() if isinstance(piece, Comment) else ""
+    return isinstance(piece, flac.CueSheet) or field == TIMECODE_TAG or bool(_CHAPTER.match(field))
 
 
 def write(file: Any, metadata: Metadata, rate_hz: int) -> None:

@@ -60,10 +60,6 @@ class BleedMeter:
         ]
 
 
-def has_speech(readings: Readings) -> bool:
-    return bool(np.isfinite(sounding_from_s(readings)))
-
-
 def sounding_from_s(readings: Readings) -> float:
     """When a cleaned track first has a sound of its own, with time to spare; or infinity."""
     mic, clean = readings.mic, readings.clean

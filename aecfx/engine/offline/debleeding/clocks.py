@@ -47,10 +47,11 @@ class _Link(NamedTuple):
     clock: Clock
 
 
-def clocks_of(maps: Maps, lengths_s: Sequence[float], starts_s: Sequence[float]) -> list[Clock]:
-    """By the surest links. A track that has none begins at its place in `starts_s`."""
-    clocks: dict[int, Clock] = {}
-    doubts_s: dict[int, float] = {}
+def clocks_of(
+    maps: Maps, lengths_s: Sequence[float], starts_s: Sequence[float]
+) -> tuple[list[Clock], list[list[int]]]:
+    """By the surest links. Also return the groups that are linked, which begin at `starts_s`."""
+    clocks, doubts_s, groups = dict[int, Clock](), dict[int, float](), list[list[int]]()
     while waiting := [track for track in range(len(lengths_s)) if track not in clocks]:
         ways = [
             (doubts_s[known] + link.doubt_s, track, link.clock.then(clocks[known]))
@@ -58,9 +59,13 @@ def clocks_of(maps: Maps, lengths_s: Sequence[float], starts_s: Sequence[float])
             for track in waiting
             if (link := _link(maps, known, track, lengths_s))
         ]
-        doubt_s, track, clock = min(ways, default=(0, waiting[0], Clock(starts_s[waiting[0]])))
+        if not ways:
+            ways = [(0, waiting[0], Clock(starts_s[waiting[0]]))]
+            groups.append([])
+        doubt_s, track, clock = min(ways)
         clocks[track], doubts_s[track] = clock, doubt_s
-    return [clocks[track] for track in range(len(lengths_s))]
+        groups[-1].append(track)
+    return [clocks[track] for track in range(len(lengths_s))], groups
 
 
 def _link(maps: Maps, known: int, track: int, lengths_s: Sequence[float]) -> _Link | None:

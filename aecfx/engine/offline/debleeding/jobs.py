@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -22,6 +22,10 @@ from aecfx.engine.offline.survey import Survey, survey
 
 Progress = Callable[[float], None]  # gets the share of a job that is done
 Sink = Callable[[Iterable[Audio]], Any]
+
+
+class Job(Protocol):
+    def run(self, on_progress: Progress) -> Any: ...
 
 
 @dataclass(frozen=True)

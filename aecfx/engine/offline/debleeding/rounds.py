@@ -6,21 +6,22 @@ talker. Its outputs are the references of the second round, and show each delay 
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
 from functools import partial
 from itertools import combinations
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
+
+import numpy as np
 
 from aecfx.core import limits
 from aecfx.core.plugin import Plugin
 from aecfx.core.processor import Audio
-from aecfx.engine.offline.audit.readings import Readings
+from aecfx.engine.offline.audit.judging import LOUD_QUANTILE
 from aecfx.engine.offline.block_reader import BlockReader, Recording
 from aecfx.engine.offline.cancellation import check_limits
-from aecfx.engine.offline.debleeding.bleed import has_speech, sounding_from_s
+from aecfx.engine.offline.debleeding.bleed import sounding_from_s
 from aecfx.engine.offline.debleeding.clocks import Clock, clocks_of
-from aecfx.engine.offline.debleeding.jobs import Cleaned, Mapping, Progress, Removal, Sink
+from aecfx.engine.offline.debleeding.jobs import Cleaned, Job, Mapping, Progress, Removal, Sink
 from aecfx.engine.offline.debleeding.voices import BLOCK_FRAMES, Moved, Tape, Voice
 from aecfx.engine.offline.delay_map import DelayMap
 from aecfx.engine.offline.mapping import LONGEST_JUMP_S
@@ -28,138 +29,151 @@ from aecfx.engine.offline.survey import Survey
 
 MOST_PEOPLE, LARGEST_OFFSET_S = 8, 600
 SAME_LIKENESS = 0.95  # a lossy copy stays over it, and no second microphone does
-SHARES = (0.06, 0.41, 0.12, 0.41)  # of the time: maps, a round, maps, a round
+CLOSE_LOOP_DB = -32.0  # there and back. With more, a voice comes round again: a third round
+MAPS_SHARE, ROUND_SHARE = 0.1, 0.4  # of the time
 
-
-class Job(Protocol):
-    def run(self, on_progress: Progress) -> Any: ...
-
-
-Runner = Callable[[Sequence[Job], Progress], list[Any]]  # the results, in the jobs' order
+Runner = Callable[[Sequence[Job], Progress], list[Any]]  # gives the results in the jobs' order
+Pair = tuple[int, int]  # a track, and another that it may hear
 
 
 def run_in_turn(jobs: Sequence[Job], on_progress: Progress) -> list[Any]:
     return [job.run(lambda share: None) for job in jobs]
 
 
-@dataclass
+def check_people(count: int) -> None:
+    limits.whole_number(count, "The number of tracks", 2, MOST_PEOPLE, "Give one for each person.")
+
+
 class Debleeding:
     """Call `prepare`, and then `finish`. `scratch` is a folder that lasts until then."""
 
-    plugins: Sequence[Plugin]
-    voices: Sequence[Voice]
-    scratch: Path
-    run: Runner = run_in_turn
-    on_progress: Progress = lambda share: None
-    lengths_s: list[float] = field(default_factory=list)
-    originals: dict[int, int] = field(default_factory=dict)  # of the tracks that are copies
-    silent: list[int] = field(default_factory=list)  # whose owners never speak
-    maps: dict[tuple[int, int], DelayMap] = field(default_factory=dict)  # who hears whom
-    clocks: list[Clock] = field(default_factory=list)  # to the first track's
-    early_s: float = 0.0  # by which the outputs begin before the first track
+    def __init__(
+        self,
+        plugins: Sequence[Plugin],
+        voices: Sequence[Voice],
+        scratch: Path,
+        runner: Runner = run_in_turn,
+        on_progress: Progress = lambda share: None,
+    ) -> None:
+        for voice in voices:
+            check_limits(plugins, voice.recording.channels, len(voices) - 1, voice.rate_hz)
+        self._plugins, self._voices, self._references = plugins, voices, voices
+        self._scratch, self._runner, self._on_progress = scratch, runner, on_progress
+        self._done, self._rounds, self._lengths_s = 0.0, 0, list[float]()
+        self.maps: dict[Pair, DelayMap] = {}  # of those who hear each other
+        self.originals: dict[int, int] = {}  # of the tracks that are copies
+        self.silent: list[int] = []  # whose owners never speak
+        self.clocks: list[Clock] = []  # to the first track's
+        self.groups: list[list[int]] = []  # whose clocks are known against each other
+        self.early_s = 0.0  # by which the outputs begin before the first track
 
     def prepare(self, starts_s: Sequence[float]) -> None:
-        """`starts_s` place a track that has no sound in common with any other."""
-        for voice in self.voices:
-            check_limits(
-                self.plugins, voice.recording.channels, len(self.voices) - 1, voice.rate_hz
-            )
-        surveys = self._first_maps()
-        tapes = [Tape(self.scratch / str(track)) for track in range(len(self.voices))]
-        first: list[Cleaned] = self._step(1, self._removals(self.voices, [t.write for t in tapes]))
-        self.silent = [track for track, one in enumerate(first) if not has_speech(one.readings)]
-        self._alone = [
-            Voice(Recording(tape, 1), voice.rate_hz)
-            for tape, voice in zip(tapes, self.voices, strict=True)
-        ]
-        self._second_maps()
-        self.clocks = clocks_of(self.maps, self.lengths_s, starts_s)
-        for copy, original in self.originals.items():
-            lag_s = surveys[original, copy].delay_map.first_lag_s
-            self.clocks[copy] = Clock(lag_s).then(self.clocks[original])
-        self.early_s = self._early_s([one.readings for one in first])
-
-    def _first_maps(self) -> dict[tuple[int, int], Survey]:
-        pairs = [*combinations(range(len(self.voices)), 2)]
-        jobs = [
-            Mapping(self.voices[a], self.voices[b], LARGEST_OFFSET_S * (1 + (a > 0)))
-            for a, b in pairs
-        ]
-        surveys: dict[tuple[int, int], Survey] = dict(zip(pairs, self._step(0, jobs), strict=True))
-        first = surveys[0, 1].delay_map
-        self.lengths_s = [first.duration_s]
-        self.lengths_s += [
-            surveys[0, b].delay_map.reversed().duration_s for b in range(1, len(self.voices))
-        ]
-        for (a, b), found in surveys.items():
-            if found.likeness > SAME_LIKENESS:
-                self.originals.setdefault(b, self.originals.get(a, a))
-        both_ways = {(a, b): found.delay_map for (a, b), found in surveys.items()}
-        both_ways |= {(b, a): one.reversed() for (a, b), one in both_ways.items()}
-        self._related = {
+        """`starts_s` place a track that has no sound in common with those before it."""
+        given = self._first_maps()
+        related = {
             (a, b): one
-            for (a, b), one in sorted(both_ways.items())
-            if b not in self.originals
-            and self.originals.get(a) != b
-            and (one.has_echo or one.returns_talk)
+            for (a, b), one in given.items()
+            if (one.has_echo or one.returns_talk)
+            and b not in (*self.originals, self.originals.get(a))
         }
-        self.maps = {pair: one for pair, one in self._related.items() if one.has_echo}
-        return surveys
-
-    def _second_maps(self) -> None:
-        pairs = [(a, b) for a, b in self._related if b not in self.silent]
-        jobs = [
-            Mapping(self.voices[a], self._alone[b], LONGEST_JUMP_S, self._related[a, b].first_lag_s)
-            for a, b in pairs
-        ]
-        found = zip(pairs, self._step(2, jobs), strict=True)
-        self.maps = {pair: one.delay_map for pair, one in found if one.delay_map.has_echo}
-
-    def _early_s(self, readings: list[Readings]) -> float:
-        """As much as it takes to keep what was said before the first track began."""
-        begins_s = [
-            max(clock.time_s(sounding_from_s(one)), clock.offset_s)
-            for clock, one in zip(self.clocks, readings, strict=True)
-        ]
-        rate_hz = self.voices[0].rate_hz
-        return round(max(-min(begins_s), 0) * rate_hz) / rate_hz
-
-    @property
-    def duration_s(self) -> float:
-        """Of every output."""
-        ends_s = [c.time_s(s) for c, s in zip(self.clocks, self.lengths_s, strict=True)]
-        return self.early_s + max(ends_s)
+        self.maps = {pair: one for pair, one in related.items() if one.has_echo}
+        first = self._round_to_tapes(ROUND_SHARE)
+        is_close = self._loop_db(first) > CLOSE_LOOP_DB
+        begins_s = [sounding_from_s(one.readings) for one in first]
+        self.silent = [track for track, at_s in enumerate(begins_s) if at_s == np.inf]
+        self._map_again({pair: one for pair, one in related.items() if pair[1] not in self.silent})
+        if is_close:
+            self._round_to_tapes(ROUND_SHARE / 2)
+        self.clocks, self.groups = clocks_of(self.maps, self._lengths_s, starts_s)
+        for copy, original in self.originals.items():
+            self.clocks[copy] = Clock(given[original, copy].first_lag_s).then(self.clocks[original])
+        earliest_s = min(c.time_s(max(s, 0)) for c, s in zip(self.clocks, begins_s, strict=True))
+        self.early_s = (
+            round(max(-earliest_s, 0) * self._voices[0].rate_hz) / self._voices[0].rate_hz
+        )
 
     def finish(self, sinks: Sequence[Sink]) -> list[Cleaned]:
         """Each sink gets one track's blocks. A result's bleeds are in the order of `heard_by`."""
         placing = [
-            partial(_place, sink, voice, clock.then(Clock(self.early_s)), self.duration_s)
-            for sink, voice, clock in zip(sinks, self.voices, self.clocks, strict=True)
+            partial(_place, sink, voice, clock, self.duration_s)
+            for sink, voice, clock in zip(sinks, self._voices, self.placed_clocks, strict=True)
         ]
-        return self._step(3, self._removals(self._alone, placing))
+        return self._round(placing, 1 - self._done)
+
+    @property
+    def placed_clocks(self) -> list[Clock]:
+        """From each track's time to that of the outputs."""
+        return [clock.then(Clock(self.early_s)) for clock in self.clocks]
+
+    @property
+    def duration_s(self) -> float:
+        """Of every output."""
+        return max(map(Clock.time_s, self.placed_clocks, self._lengths_s))
 
     def heard_by(self, track: int) -> list[int]:
         return [other for listener, other in self.maps if listener == track]
 
-    def _removals(self, references: Sequence[Voice], sinks: Sequence[Sink]) -> list[Removal]:
-        return [
+    def _first_maps(self) -> dict[Pair, DelayMap]:
+        voices, maps = self._voices, dict[Pair, DelayMap]()
+        pairs = [*combinations(range(len(voices)), 2)]
+        # One may have started so long before the first track, and another so long after it.
+        jobs = [Mapping(voices[a], voices[b], LARGEST_OFFSET_S * (2 if a else 1)) for a, b in pairs]
+        surveys: list[Survey] = self._run(jobs, MAPS_SHARE)
+        for (a, b), found in zip(pairs, surveys, strict=True):
+            maps[a, b], maps[b, a] = found.delay_map, found.delay_map.reversed()
+            if found.likeness > SAME_LIKENESS:
+                self.originals.setdefault(b, self.originals.get(a, a))
+        self._lengths_s = [maps[a, 0 if a else 1].duration_s for a in range(len(voices))]
+        return dict(sorted(maps.items()))
+
+    def _map_again(self, known: dict[Pair, DelayMap]) -> None:
+        jobs = [
+            Mapping(self._voices[a], self._references[b], LONGEST_JUMP_S, one.first_lag_s)
+            for (a, b), one in known.items()
+        ]
+        found = zip(known, self._run(jobs, MAPS_SHARE), strict=True)
+        self.maps = {pair: one.delay_map for pair, one in found if one.delay_map.has_echo}
+
+    def _loop_db(self, cleaned: list[Cleaned]) -> float:
+        """The highest gain from one track to another and back, in which their own gains cancel."""
+        gains_db = {
+            (track, other): bleed.before_dbfs - 10 * np.log10(loud + 1e-15)
+            for track, one in enumerate(cleaned)
+            for loud in [np.quantile(np.append(one.readings.clean, 0), LOUD_QUANTILE)]
+            for other, bleed in zip(self.heard_by(track), one.bleeds, strict=True)
+            if bleed
+        }
+        loops_db = (db + gains_db.get((b, a), -np.inf) for (a, b), db in gains_db.items())
+        return max(loops_db, default=-np.inf)
+
+    def _round_to_tapes(self, share: float) -> list[Cleaned]:
+        self._rounds += 1
+        tapes = [Tape(self._scratch / f"{self._rounds}-{n}") for n in range(len(self._voices))]
+        cleaned = self._round([tape.write for tape in tapes], share)
+        self._references = [
+            Voice(Recording(tape, 1), voice.rate_hz)
+            for tape, voice in zip(tapes, self._voices, strict=True)
+        ]
+        return cleaned
+
+    def _round(self, sinks: Sequence[Sink], share: float) -> list[Cleaned]:
+        jobs = [
             Removal(
-                self.plugins,
+                self._plugins,
                 voice,
-                self.lengths_s[track],
-                [(references[other], self.maps[track, other]) for other in self.heard_by(track)],
+                self._lengths_s[track],
+                [(self._references[b], self.maps[track, b]) for b in self.heard_by(track)],
                 sinks[track],
             )
-            for track, voice in enumerate(self.voices)
+            for track, voice in enumerate(self._voices)
         ]
+        return self._run(jobs, share)
 
-    def _step(self, number: int, jobs: Sequence[Job]) -> list[Any]:
-        done = sum(SHARES[:number])
-        return self.run(jobs, lambda share: self.on_progress(done + SHARES[number] * share))
-
-
-def check_people(count: int) -> None:
-    limits.whole_number(count, "The number of tracks", 2, MOST_PEOPLE, "Give one for each person.")
+    def _run(self, jobs: Sequence[Job], share: float) -> list[Any]:
+        done, self._done = self._done, self._done + share
+        results = self._runner(jobs, lambda part: self._on_progress(done + share * part))
+        self._on_progress(self._done)
+        return results
 
 
 def _place(

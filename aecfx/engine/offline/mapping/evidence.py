@@ -4,7 +4,7 @@ A piece is compared with the reference around the lags that have lately matched.
 those does, the wide search proposes others. Nothing is decided here.
 """
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterable
 
 import numpy as np
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from aecfx.engine.offline.mapping.sketch import PIECE, RATE_HZ, Signal, Sketch
-from aecfx.engine.offline.mapping.wide_search import BLOCK, WideSearch, strengths
+from aecfx.engine.offline.mapping.wide_search import BLOCK, LONGEST_JUMP_S, WideSearch, strengths
 
 # A piece from frame `at` of the microphone is like the one from `at - lag` of the reference.
 # `leads` is true for the best match of a piece.
@@ -27,12 +27,14 @@ SAME_LAG = RATE_HZ // 800  # frames: the width of a peak
 LEAST_PIECE_PEAK, LEAST_BLOCK_PEAK, EXPLAINED_PEAK = 22.0, 25.0, 40.0
 LEAST_STRENGTH, LEAST_SHARE = 6.0, 0.2  # at a lag that is known; the share is of the best match
 KNOWN_LAGS, CENTRES = 4, 3
+ANCHOR_BLOCKS = 16  # that match at one lag, before the search narrows: a jingle may be played twice
 RECENT_BLOCKS, REVISITED_BLOCKS = 8, 32  # that a late proposal may still explain
 
 
 def gather(mic: Sketch, reference: Sketch, offset_s: float, around_s: float) -> Matches:
-    centres, unexplained = [round(around_s * RATE_HZ)], deque[int](maxlen=REVISITED_BLOCKS)
-    search, matcher = WideSearch(mic, reference, centres[0], offset_s), _Matcher(mic, reference)
+    around, unexplained = round(around_s * RATE_HZ), deque[int](maxlen=REVISITED_BLOCKS)
+    search, matcher = WideSearch(mic, reference, around, offset_s), _Matcher(mic, reference)
+    centres, votes, is_anchored = [around], Counter[int](), offset_s <= LONGEST_JUMP_S
     for start in range(0, mic.frames, BLOCK):
         if mic.is_silent(start, BLOCK):
             continue
@@ -48,7 +50,9 @@ def gather(mic: Sketch, reference: Sketch, offset_s: float, around_s: float) -> 
                     matcher.match(earlier, proposed)
         if found:
             unexplained.clear()
-            search.follow(found[0])
+            votes.update({round(lag / BLOCK) for lag in found})
+            is_anchored |= max(votes.values()) >= ANCHOR_BLOCKS
+            search.follow(*((found[0], LONGEST_JUMP_S) if is_anchored else (around, offset_s)))
             centres = _apart([*found, *centres], REACH // 2)[:CENTRES]
     return matcher.matches()
 

@@ -27,7 +27,7 @@ class WideSearch:
         self._spectrum = lru_cache(2 * _blocks(LONGEST_JUMP_S) + 4)(self._transformed)
         self.follow(lag, reach_s)
 
-    def follow(self, lag: int, reach_s: float = LONGEST_JUMP_S) -> None:
+    def follow(self, lag: int, reach_s: float) -> None:
         """Search around this lag from now on."""
         centre = round(lag / BLOCK)
         self._lags = range(centre - _blocks(reach_s), centre + _blocks(reach_s) + 1)  # in blocks

@@ -1,0 +1,149 @@
+"""Worker processes on this machine. One that dies is replaced, and takes no other with it."""
+
+import logging
+import multiprocessing
+import os
+import signal
+import sys
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from multiprocessing.connection import Connection, wait
+from typing import Any, NamedTuple, Protocol, Self
+
+TRIES = 2  # a worker may be killed for reasons that have nothing to do with its job
+STOP_WITHIN_S = 3.0
+MOST_ON_WINDOWS = 60  # it cannot wait on more than 63 handles
+PROGRESS_STEP = 0.005
+
+Progress = Callable[[float], None]  # gets the share that is done
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Job(Protocol):
+    def run(self, on_progress: Progress) -> Any: ...
+
+
+class Died(NamedTuple):
+    """In place of a result."""
+
+    status: int | None
+
+
+class _Done(NamedTuple):
+    result: Any
+
+
+class Workers:
+    """They are started as jobs need them, and last until the block ends."""
+
+    def __init__(self, processes: int) -> None:
+        self._most = min(processes, MOST_ON_WINDOWS) if sys.platform == "win32" else processes
+        self._idle: list[_Worker] = []
+        self._busy: dict[_Worker, int] = {}
+        self._said: set[str] = set()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        for worker in self._busy:
+            worker.process.terminate()
+        for worker in (*self._idle, *self._busy):
+            worker.pipe.close()
+        for worker in (*self._idle, *self._busy):
+            worker.stop()
+
+    def run(
+        self, jobs: Sequence[Job], on_progress: Progress = lambda share: None
+    ) -> Iterator[tuple[int, Any]]:
+        """Yield each job's number and result as it ends."""
+        waiting, deaths, shares = deque(range(len(jobs))), Counter[int](), dict[int, float]()
+        while waiting or self._busy:
+            while waiting and len(self._busy) < self._most:
+                worker = self._idle.pop() if self._idle else _Worker()
+                self._busy[worker] = index = waiting.popleft()
+                worker.give(jobs[index])
+            ready = wait([worker.pipe for worker in self._busy])
+            worker, index = next(item for item in self._busy.items() if item[0].pipe in ready)
+            match worker.receive():
+                case logging.LogRecord() as record:
+                    self._log(record)
+                case float(share):
+                    shares[index] = share
+                    on_progress(sum(shares.values()) / len(jobs))
+                case _Done(result):
+                    del self._busy[worker]
+                    self._idle.append(worker)
+                    yield index, result
+                case None:
+                    del self._busy[worker]
+                    status, deaths[index] = worker.stop(), deaths[index] + 1
+                    if deaths[index] < TRIES:
+                        waiting.appendleft(index)
+                    else:
+                        yield index, Died(status)
+
+    def _log(self, record: logging.LogRecord) -> None:
+        if record.msg not in self._said:
+            self._said.add(record.msg)
+            logging.getLogger("aecfx").handle(record)
+
+
+class _Worker:
+    def __init__(self) -> None:
+        context = multiprocessing.get_context("spawn")
+        self.pipe, theirs = context.Pipe()
+        self.process = context.Process(target=_serve, args=(theirs,))
+        # The worker inherits this: Ctrl-C reaches the parent alone, which stops it in good order.
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+        try:
+            self.process.start()
+        finally:
+            signal.signal(signal.SIGINT, handler)
+            theirs.close()
+
+    def give(self, job: Job) -> None:
+        with suppress(OSError):  # `receive` will find it dead
+            self.pipe.send(job)
+
+    def receive(self) -> _Done | float | logging.LogRecord | None:
+        """None if the process has died."""
+        try:
+            return self.pipe.recv()
+        except (EOFError, OSError):
+            return None
+
+    def stop(self) -> int | None:
+        self.pipe.close()
+        self.process.join(STOP_WITHIN_S)
+        self.process.kill()
+        self.process.join()
+        return self.process.exitcode
+
+
+class _Reporter:
+    def __init__(self, pipe: Connection) -> None:
+        self._pipe, self._told = pipe, 0.0
+
+    def __call__(self, share: float) -> None:
+        if share > self._told + PROGRESS_STEP:
+            self._pipe.send(float(share))  # it raises if the parent is gone, which ends the job
+            self._told = share
+
+
+def _serve(pipe: Connection) -> None:
+    class Relay(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            kept = {key: vars(record)[key] for key in {"levelno", "is_notice"} & set(vars(record))}
+            pipe.send(logging.makeLogRecord({"msg": record.getMessage(), **kept}))
+
+    logging.getLogger("aecfx").addHandler(Relay())
+    logging.getLogger("aecfx").setLevel(logging.INFO)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # unwinds, removing the partial file
+    with suppress(EOFError, OSError):  # the parent has no more work, or is gone
+        while True:
+            pipe.send(_Done(pipe.recv().run(_Reporter(pipe))))
