@@ -42,11 +42,11 @@ def calls(name: str) -> None:
         far, lab.synthetic_room(1), delay_ms=100, near=lab.speech(2, 3), near_start_s=6
     )
     mic, under_test = scene.record().mic[0], system(name)
-    under_test.open(RATE_HZ, 1)[0](mic[:HOP], far[:, :HOP])  # loads its code
+    under_test.open(RATE_HZ, 1)(mic[:HOP], far[:, :HOP])  # loads its code
     steps, opening_s, before_mb = [], [], resident_mb()
     for _ in range(CALLS):
         began_s = perf_counter()
-        steps.append(under_test.open(RATE_HZ, 1)[0])
+        steps.append(under_test.open(RATE_HZ, 1))
         opening_s.append(perf_counter() - began_s)
     began_s = process_time()
     for start in range(0, len(mic), 2 * HOP):

@@ -1,15 +1,20 @@
-"""Draw the manual's pictures: a call before and after, and a talker change with and without
-decorrelation.
+"""Draw the manual's pictures: a call before and after, a talker change with and without
+decorrelation, and the panel, which needs Chromium.
 
 python benchmarks/pictures.py
 """
 
+import shutil
 from pathlib import Path
 
 import numpy as np
+from playwright.sync_api import sync_playwright
 
 import aecfx
 from aecfx import lab
+from aecfx.control.server import serving
+from aecfx.engine.offline.survey import survey
+from aecfx.files.tuning import Excerpt, RecordingMethods
 from aecfx.lab.recipe import Recipe
 from aecfx.lab.report import plots
 from aecfx.lab.scene import Event
@@ -64,6 +69,22 @@ def talker_change() -> None:
     axes.figure.savefig(DOCS / "talker-change.png", dpi=130)
 
 
+def panel() -> None:
+    scene = Recipe(CALL_S, double_talk_s=DOUBLE_TALK_S, conditions={"delay_ms": 80}).scene()
+    mic, far, rate_hz = scene.record().mic, scene.far.astype(np.float32), scene.rate_hz
+    names = {"microphone": "mic.wav", "reference": "ref.wav"}
+    excerpt = Excerpt(mic, far, rate_hz, names, survey([mic], [far], rate_hz), [])
+    methods = RecordingMethods(aecfx.load("voice"), excerpt, allow_external=False)
+    with serving(methods, "recording") as address, sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(viewport={"width": 1100, "height": 860})
+        page.goto(address.url)
+        page.wait_for_function("() => document.querySelector('audio').duration > 0")
+        page.wait_for_timeout(500)
+        page.screenshot(path=DOCS / "panel.png")
+
+
 if __name__ == "__main__":
+    panel()
     before_and_after()
     talker_change()

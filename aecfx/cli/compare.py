@@ -1,24 +1,27 @@
 """aecfx compare"""
 
-import os
-import shutil
-import sys
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
-from aecfx.cli.options import ChainSource, force_option, json_option, plugin_options
-from aecfx.cli.output import print_json, print_table, progress, say, show
+from aecfx.cli.options import (
+    ChainSource,
+    Choice,
+    choice_options,
+    force_option,
+    json_option,
+    plugin_options,
+)
+from aecfx.cli.output import print_json, progress, say
 from aecfx.cli.scene_options import SceneSource, report_option, scene_options
-from aecfx.errors import RunError
+from aecfx.errors import MissingDependencyError, RunError
 
 if TYPE_CHECKING:
-    from aecfx.chain import Chain
-    from aecfx.lab.comparison import Result
+    from collections.abc import Callable
 
-FIGURE_WIDTH = 8  # characters of a column, with its gap
+    from aecfx.chain import Chain
+    from aecfx.lab.candidates import Candidate
 
 
 def _names(ctx: click.Context, option: click.Parameter, lists: tuple[str, ...]) -> list[str]:
@@ -26,7 +29,7 @@ def _names(ctx: click.Context, option: click.Parameter, lists: tuple[str, ...]) 
 
 
 @click.command("compare")
-@click.argument("presets", nargs=-1)
+@click.argument("names", nargs=-1, metavar="[PRESET|CANCELLER]...")
 @click.option(
     "--decorrelators",
     multiple=True,
@@ -46,100 +49,138 @@ def _names(ctx: click.Context, option: click.Parameter, lists: tuple[str, ...]) 
     default="linear",
     show_default=True,
     metavar="NAME|FILE",
-    help="The preset that the grid varies.",
+    help="The preset that the grid varies, and that a CANCELLER goes into.",
+)
+@click.option(
+    "--sweep",
+    "sweeps",
+    multiple=True,
+    metavar="STAGE.PARAM=A,B,...",
+    help="Run each value, as in kalman.tail_ms=100,200,400. Repeat it for a grid.",
 )
 @plugin_options
+@click.option(
+    "--recordings",
+    type=click.Path(path_type=Path),
+    metavar="DIR|LIST.csv",
+    help="Rate real recordings with AECMOS. They are named as for `aecfx batch`.",
+)
+@click.option("--two-pass", is_flag=True, help="Clean them as `cancel` does, not as streams.")
+@choice_options
 @scene_options
+@click.option("--jobs", type=click.IntRange(1, 1024), help="Processes.  [default: one a core]")
 @report_option
-@click.option("--csv", "csv_path", metavar="FILE.csv", help="Also write the table as CSV.")
+@click.option("--plots", type=click.Path(path_type=Path), metavar="DIR", help="Save them as SVG.")
+@click.option("--csv", "csv_path", metavar="FILE.csv", help="Write a row for each chain.")
+@click.option("--calls-csv", metavar="FILE.csv", help="Write a row for each chain in each call.")
 @json_option
 @force_option
 def command(
-    presets: tuple[str, ...],
+    names: tuple[str, ...],
     decorrelators: list[str],
     cancellers: list[str],
     base: str,
+    sweeps: tuple[str, ...],
     settings: tuple[str, ...],
     plugin_files: tuple[Path, ...],
     allow_external: bool,
+    bypassed: tuple[str, ...],
+    recordings: Path | None,
+    two_pass: bool,
+    choice: Choice,
     scene_source: SceneSource,
+    jobs: int | None,
     report: str | None,
+    plots: Path | None,
     csv_path: str | None,
+    calls_csv: str | None,
     as_json: bool,
     force: bool,
 ) -> None:
-    """Rank presets or plugins in simulated calls.
+    """Rank presets or plugins, in simulated calls or on recordings.
 
-    It runs the PRESETS, and a grid of --decorrelators by --cancellers. With neither, it runs
-    every installed preset. A --set applies to each chain that has the plugin.
+    It runs those that are named, and a grid of --decorrelators by --cancellers. With neither, it
+    runs every installed preset. A --set or --sweep applies to each chain that has the stage.
     """
-    from aecfx.cli import results
-    from aecfx.files.destination import DestinationError, check_destination
+    if not recordings and (two_pass or choice):
+        raise click.UsageError("--two-pass, tracks and channels apply only to --recordings.")
+    from aecfx.cli import compare_calls
+    from aecfx.cli.compare_output import Outputs, print_ranking
     from aecfx.files.plugin_inputs import plugin_inputs
-    from aecfx.files.text import write_csv, write_text
+    from aecfx.files.workers import usable_cores
     from aecfx.host import registry
-    from aecfx.lab import comparison
-    from aecfx.lab.report import trials_page
+    from aecfx.lab import candidates, comparison
 
     def load(preset: str) -> "Chain":
-        return ChainSource(preset, (), plugin_files, allow_external).load()
+        return ChainSource(preset, (), (), allow_external).load()
 
-    chains = [(preset, load(preset)) for preset in dict.fromkeys(presets)]
+    for plugin_file in plugin_files:
+        registry.load_file(plugin_file)
+    chains = [_named(name, base, load) for name in dict.fromkeys(names)]
     if decorrelators or cancellers:
-        chains += comparison.grid(load(base), decorrelators, cancellers)
-    elif not presets:
-        for plugin_file in plugin_files:
-            registry.load_file(plugin_file)
-        chains = [(preset, load(preset)) for preset in sorted(registry.installed().presets)]
-    chains, scenes = comparison.with_settings(chains, settings), scene_source.load()
+        chains += candidates.grid(load(base), decorrelators, cancellers)
+    chains = candidates.with_settings(chains or _installed(load), settings, bypassed)
+    chains = candidates.swept(chains, sweeps)
 
-    inputs = [*presets, base, *map(str, plugin_files), *scene_source.files]
-    inputs += [str(path) for _, chain in chains for path in plugin_inputs(chain)]
-    results.prepare_report(report, force=force, inputs=inputs)
-    if csv_path is not None:
-        check_destination(csv_path, force=force, inputs=inputs)
-        if report and os.path.realpath(report) == os.path.realpath(csv_path):
-            raise DestinationError(f"The report and the table are both {report}. Rename one.")
+    inputs = [*names, base, *map(str, plugin_files)]
+    inputs += [str(path) for one in chains for path in plugin_inputs(one.chain)]
+    calls: list[compare_calls.Call] = []
+    if recordings:
+        recorded, left_out = compare_calls.recordings(recordings, choice, two_pass)
+        calls += recorded
+        inputs += [str(recordings), *(str(path) for call in recorded for path in call.pair.paths)]
+        scene, sources = None, [("Recordings", f"{len(calls)}, from {recordings}")]
+    else:
+        scenes, left_out, sources = scene_source.load(), 0, scene_source.description
+        calls += [compare_calls.Simulated(f"seed {one.seed}", one.seconds, one) for one in scenes]
+        scene, inputs = scenes[0], inputs + scene_source.files
+    outputs = Outputs(report, csv_path, calls_csv, plots, force)
+    outputs.prepare(inputs, len(sweeps))
 
-    ranked = comparison.compare(_with_progress(chains), *scenes)
-    keys = comparison.figure_keys(ranked)
-    rows = [
-        {"rank": rank, "name": result.name}
-        | {key: result.scores.get(key) for key in keys}
-        | {"error": result.error or None}
-        for rank, result in enumerate(ranked, 1)
-    ]
-    if csv_path is not None:
-        write_csv(csv_path, list(rows[0]), [list(row.values()) for row in rows], force=force)
-    if report is not None and not ranked[0].error:
-        write_text(report, trials_page(ranked, scene_source.description), force=force)
+    with progress("Comparing") as advance:
+        how = plugin_files, jobs or usable_cores(), outputs.has_pictures, advance
+        results = compare_calls.compare(chains, calls, *how)
+    outputs.write(results, [call.name for call in calls], scene, sources)
     if as_json:
-        print_json(rows)
-    elif "-" not in (csv_path, report):
-        _print_ranking(ranked)
-    if failed := [result for result in ranked if result.error]:
+        print_json(comparison.chain_rows(results))
+    elif not outputs.is_piped:
+        print_ranking(results)
+    for warning in comparison.warnings(results):
+        say(f"Warning: {warning}")
+    if failed := [result for result in results if result.error]:
         for result in failed:
             say(f"{result.name}: {result.error}")
-        raise RunError(f"{len(failed)} of {len(ranked)} chains could not run in this scene.")
+        raise RunError(f"{len(failed)} of {len(results)} chains could not run.")
+    if left_out:
+        raise RunError(f"{left_out} recording(s) were left out. The warnings say why.")
 
 
-def _with_progress(chains: list[tuple[str, "Chain"]]) -> Iterator[tuple[str, "Chain"]]:
-    with progress("Comparing", len(chains)) as advance:
-        for done, chain in enumerate(chains, 1):
-            yield chain
-            advance(done)
+def _named(name: str, base: str, load: "Callable[[str], Chain]") -> "Candidate":
+    from aecfx.host.registry import installed
+    from aecfx.lab.candidates import Candidate, grid
+
+    is_preset = Path(name).suffix == ".json" or name.casefold() in installed().presets
+    is_plugin = not is_preset and ChainSource(name).path is None and installed().get(name)
+    chain = grid(load(base), [], [name])[0].chain if is_plugin else load(name)
+    if lack := _lack(chain):
+        raise lack
+    return Candidate(name, chain)
 
 
-def _print_ranking(ranked: list["Result"]) -> None:
-    from aecfx.lab.comparison import figure_keys, ranking_table
-    from aecfx.lab.scores import FIGURES
+def _installed(load: "Callable[[str], Chain]") -> list["Candidate"]:
+    """Without the presets whose library is missing."""
+    from aecfx.host.registry import installed
+    from aecfx.lab.candidates import Candidate
 
-    header, rows = ranking_table(ranked)
-    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else sys.maxsize
-    at_once = max(1, (width - max(len(row[0]) for row in rows)) // FIGURE_WIDTH)
-    for first in range(1, len(header), at_once):  # a narrow terminal gets the table in parts
-        titles, *lines = ([row[0], *row[first : first + at_once]] for row in (header, *rows))
-        print_table(titles, lines, right=titles[1:])
-        show("")
-    for key in figure_keys(ranked):
-        show(f"{FIGURES[key].heading:>8}  {FIGURES[key].meaning}")
+    every = [Candidate(name, load(name)) for name in sorted(installed().presets)]
+    return [one for one in every if not _lack(one.chain)]
+
+
+def _lack(chain: "Chain") -> MissingDependencyError | None:
+    from aecfx.errors import AecfxError
+
+    try:
+        chain.stream(16_000)
+    except AecfxError as error:  # any other shows in its row
+        return error if isinstance(error, MissingDependencyError) else None
+    return None

@@ -1,10 +1,10 @@
 """`aecfx new-plugin`"""
 
-import shlex
 from pathlib import Path
 
 import click
 
+from aecfx._util.systems import shell_word
 from aecfx.cli.output import show
 
 
@@ -12,7 +12,7 @@ from aecfx.cli.output import show
 @click.argument("name")
 @click.option(
     "--kind",
-    type=click.Choice(["decorrelator", "canceller", "effect", "model"]),
+    type=click.Choice(["decorrelator", "canceller", "effect", "model", "spectral-model"]),
     default="effect",
     show_default=True,
     help="Which working example to start from.",
@@ -30,7 +30,7 @@ def command(name: str, kind: str, output: Path | None) -> None:
 
     folder = output or Path(name)
     algorithm = write_package(name, kind, folder)
-    place = shlex.quote(str(folder) if folder.is_absolute() else f"./{folder}")
+    place = shell_word(str(folder) if folder.is_absolute() else f"./{folder}")
     show(
         f"Wrote the {kind} {name}. The algorithm is in {algorithm}. Next:\n\n"
         f"  pip install -e {place}\n"

@@ -22,7 +22,7 @@ def make_folder(folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise DestinationError(
-            f"Cannot make the folder {folder}: {error.strerror}. Choose another with -o."
+            f"Cannot make the folder {folder}: {error.strerror}. Choose another."
         ) from None
 
 

@@ -97,13 +97,12 @@ def _usual_room() -> str:
     return "synthetic"
 
 
-def _refuse_unused(context: click.Context) -> None:
+def _refuse_unused(context: click.Context, used: tuple[str, ...], reason: str) -> None:
     for option in _OPTIONS:
         source = context.get_parameter_source(str(option.name))
-        if option.name not in _OF_CONVERSATIONS and source is ParameterSource.COMMANDLINE:
+        if option.name not in used and source is ParameterSource.COMMANDLINE:
             raise click.UsageError(
-                f"--conversations draws its own rooms, devices and turns, so {option.opts[0]} "
-                "would go unused. Leave one of them out."
+                f"{reason}, so {option.opts[0]} would go unused. Leave one of them out."
             )
 
 
@@ -114,8 +113,11 @@ def scene_options(command: Callable[..., Any]) -> Callable[..., Any]:
     def with_scene_source(**arguments: Any) -> Any:
         options = {str(option.name): arguments.pop(option.name) for option in _OPTIONS}
         context = click.get_current_context()
-        if options["conversations"]:
-            _refuse_unused(context)
+        if arguments.get("recordings"):
+            _refuse_unused(context, (), "--recordings simulates nothing")
+        elif options["conversations"]:
+            reason = "--conversations draws its own rooms, devices and turns"
+            _refuse_unused(context, _OF_CONVERSATIONS, reason)
         elif context.get_parameter_source("room") is ParameterSource.DEFAULT:
             options["room"] = _usual_room()
         return command(scene_source=SceneSource(options), **arguments)

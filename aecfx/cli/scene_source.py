@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 FAR_ENDS, ROOMS = ("panned", "spaced"), ("image", "synthetic")
 MAX_ROOM_S = 10
-SHORTEST_CONVERSATION_S, MAX_CONVERSATIONS_S = 4, 3600  # they are held in memory
+MAX_CONVERSATIONS_S = 3600  # they are held in memory
 
 
 @dataclass(frozen=True)
@@ -57,12 +57,12 @@ class SceneSource:
         return self._conversations() if self.options["conversations"] else [self._scene()]
 
     def _conversations(self) -> list["Scene"]:
-        from aecfx.lab.conversations.scenes import conversation
+        from aecfx.lab.conversations.scenes import SHORTEST_S, conversation
 
         count, seconds, seed = (self.options[key] for key in ("conversations", "seconds", "seed"))
-        if seconds < SHORTEST_CONVERSATION_S or count * seconds > MAX_CONVERSATIONS_S:
+        if seconds < SHORTEST_S or count * seconds > MAX_CONVERSATIONS_S:
             raise LimitError(
-                f"A conversation lasts at least {SHORTEST_CONVERSATION_S} s, and all together at "
+                f"A conversation lasts at least {SHORTEST_S} s, and all together at "
                 f"most {MAX_CONVERSATIONS_S} s. Change --seconds or --conversations."
             )
         far = [self._read(path) for path in self.options["speech"]]

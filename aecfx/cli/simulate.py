@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from aecfx.cli.options import ChainSource, chain_options, force_option, json_option
-from aecfx.cli.output import print_json, print_table, progress
+from aecfx.cli.output import print_json, print_table, progress, say
 from aecfx.cli.scene_options import SceneSource, report_option, scene_options
 
 OUTPUTS = ("far", "ref", "mic", "clean", "near")
@@ -41,10 +41,12 @@ def command(
     from aecfx.cli import results
     from aecfx.files import write_audio
     from aecfx.files.text import write_text
-    from aecfx.lab.comparison import Result, measure
+    from aecfx.lab.candidates import Candidate
+    from aecfx.lab.comparison import Result, warnings
+    from aecfx.lab.figures import FIGURES, shown
     from aecfx.lab.report import trials_page
-    from aecfx.lab.scores import FIGURES, shown
-    from aecfx.lab.trial import STEP_S
+    from aecfx.lab.scores import score
+    from aecfx.lab.trial import STEP_S, simulate
 
     chain, scenes = chain_source.load(), scene_source.load()
     inputs = [*map(str, chain_source.files(chain)), *scene_source.files]
@@ -53,18 +55,22 @@ def command(
     results.prepare_report(report, force=force, inputs=inputs)
     paths = results.prepare_folder(folder, OUTPUTS, force=force, inputs=inputs) if folder else []
 
-    steps = count(1)
+    steps, result = count(1), Result(Candidate(chain_source.preset, chain))
     with progress("Simulating", sum(scene.seconds for scene in scenes) / STEP_S) as advance:
-        scores, trial = measure(chain, scenes, lambda *_: advance(next(steps)))
-    scene, result = scenes[0], Result(chain_source.preset, chain, scores, trial)
+        for number, scene in reversed([*enumerate(scenes)]):  # the first is the one that is shown
+            trial = simulate(chain, scene, probe=lambda *_: advance(next(steps)))
+            result.calls[number] = score(trial)
+    result.trial, result.curves, scores = trial, trial._curves(), result.scores
 
     signals = (scene.far, trial.played, trial.recording.mic, trial.clean, trial.recording.near)
     for path, audio in zip(paths, signals, strict=False):
         write_audio(path, audio, scene.rate_hz, force=force)
     if report is not None:
-        write_text(report, trials_page([result], scene_source.description), force=force)
+        write_text(report, trials_page([result], scene, scene_source.description), force=force)
     if as_json:
         print_json({"name": chain_source.preset, **scores})
     else:
         rows = [(FIGURES[key].meaning, shown(scores, key)) for key in scores]
         print_table(["figure", "value"], rows, right=["value"])
+    for warning in warnings([result]):
+        say(f"Warning: {warning}")

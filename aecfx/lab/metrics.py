@@ -1,5 +1,6 @@
 """Measures of echo removed and of harm done. Signals are (channels, frames), or 1-D."""
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -15,6 +16,7 @@ __all__ = [
     "coherence",
     "erle_curve",
     "erle_db",
+    "estoi",
     "level_change_db",
     "log_spectral_distortion_db",
     "misalignment_db",
@@ -31,6 +33,7 @@ SPECTRUM_FLOOR = 1e-5  # 50 dB under the peak: keeps empty bins from ruling the 
 PESQ_RATE_HZ = 16_000
 # The reference code has room for 50 utterances of 0.2 s with their gaps, and overruns past that.
 PESQ_LONGEST_S = 20
+ESTOI_SHORTEST_S = 0.4
 
 
 def level_change_db(before: Signal, after: Signal) -> float:
@@ -125,6 +128,20 @@ def pesq(original: Signal, processed: Signal, rate_hz: int, *, wideband: bool = 
     if not scores:
         raise AudioError("PESQ found no speech to rate. Pass at least a second of it.")
     return float(np.mean(scores))
+
+
+def estoi(original: Signal, processed: Signal, rate_hz: int) -> float:
+    """Extended short-time objective intelligibility (Jensen and Taal, 2016): 0 to 1."""
+    library = require("pystoi", "ESTOI")
+    _check_same_shape(original, processed)
+    _check_length(original, round(ESTOI_SHORTEST_S * rate_hz))
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        try:
+            pairs = zip(np.atleast_2d(original), np.atleast_2d(processed), strict=True)
+            each = [library.stoi(x, y, rate_hz, extended=True) if y.any() else 0 for x, y in pairs]
+        except RuntimeWarning:
+            raise AudioError("ESTOI found too little speech. Pass at least a second.") from None
+    return float(np.mean(each))
 
 
 def _ratio_db(power: Signal | float, under: Signal | float) -> Signal:

@@ -1,66 +1,35 @@
-"""The figures of a trial, as the tables and reports show them."""
+"""The figures of a trial."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 
 from aecfx.errors import AudioError, MissingDependencyError
 from aecfx.lab import metrics
 from aecfx.lab.conversations.scenes import Conversation, is_talking
+from aecfx.lab.figures import Scores, rounded
+from aecfx.lab.response import Response
 from aecfx.lab.signals import Signal, rms
 from aecfx.lab.trial import Trial
-
-Scores = dict[str, float]  # holds only the figures that apply
 
 STRETCH_S = 3.0  # of the start, the steady state and the time after an event
 PAUSE_SHARE_OF_RMS = 0.03  # a second that is 30 dB under the rest holds nothing to remove
 SPEECH_BAND_HZ = (300, 4000)
-COHERENCE_FRAME_S = 0.032
-DECIMALS = 3
-
-
-class Figure(NamedTuple):
-    heading: str
-    meaning: str
-    form: str = ".1f"
-
-
-FIGURES = {
-    "mean_erle_db": Figure("mean", "Echo removed, mean of every second (dB)"),
-    "far_end_erle_db": Figure("alone", "Echo removed while only the far end talks (dB)"),
-    "start_erle_db": Figure("start", "Echo removed in the first 3 s (dB)"),
-    "steady_erle_db": Figure("steady", "Echo removed once settled (dB)"),
-    "talker_change_erle_db": Figure("talker", "Echo removed for 3 s after the talker change (dB)"),
-    "path_change_erle_db": Figure("path", "Echo removed for 3 s after the path change (dB)"),
-    "delay_jump_erle_db": Figure("jump", "Echo removed for 3 s after the delay jump (dB)"),
-    "double_talk_erle_db": Figure("double", "Echo removed in double talk, less harm done (dB)"),
-    "near_pesq": Figure("near", "PESQ of the near-end talker (1 to 4.64)", ".2f"),
-    "near_level_db": Figure("level", "Output level over the near-end talker's (dB)", "+z.1f"),
-    "played_pesq": Figure("played", "PESQ of the loudspeaker signals (1 to 4.64)", ".2f"),
-    "coherence": Figure("coh.", "Coherence of the first two loudspeakers (0 to 1)", ".2f"),
-    "misalignment_db": Figure("misal.", "Misalignment of the filter at the end (dB)"),
-    "x_realtime": Figure("speed", "Speed (times real time)", ".0f"),
-    "playback_latency_ms": Figure("out ms", "Playback latency (ms)"),
-    "capture_latency_ms": Figure("in ms", "Capture latency (ms)"),
-}
-
-
-def shown(scores: Scores, key: str) -> str:
-    return format(scores[key], FIGURES[key].form) if key in scores else "-"
+NOTED_LATENCY_MS, NOTED_GAIN_DB = 0.5, 3.0
+LEAST_PESQ, LEAST_GAIN = 1.0, 1e-6
 
 
 def score(trial: Trial) -> Scores:
-    """The PESQ figures are left out where the `lab` extra is missing, or nobody speaks."""
+    """The figures of `aecfx simulate`. PESQ and ESTOI are left out without the lab extra."""
     scene = trial.scene
     scores = _turn_scores(trial) if isinstance(scene, Conversation) else _event_scores(trial)
     scores["mean_erle_db"] = _mean_erle_db(trial)
     if trial.chain.playback:
-        scores["played_pesq"] = _pesq(scene.far, trial.played, scene.rate_hz)
+        scores["played_pesq"] = _rated(metrics.pesq, scene.far, trial.played, scene.rate_hz)
     if scene.speakers > 1:
-        hz, coherence = played_coherence(trial)
+        hz, coherence = trial._coherence()
         scores["coherence"] = coherence[
             (hz >= SPEECH_BAND_HZ[0]) & (hz <= SPEECH_BAND_HZ[1])
         ].mean()
@@ -68,14 +37,16 @@ def score(trial: Trial) -> Scores:
     scores["x_realtime"] = trial.x_realtime
     scores["playback_latency_ms"] = trial.playback_latency_ms
     scores["capture_latency_ms"] = trial.capture_latency_ms
-    known = [key for key in FIGURES if np.isfinite(scores.get(key, np.nan))]
-    return {key: round(float(scores[key]), DECIMALS) for key in known}
+    return rounded(scores | response_scores(trial._response, scene.rate_hz))
 
 
-def mean_scores(each: Sequence[Scores]) -> Scores:
-    """Each figure's mean over the trials that have it."""
-    found = {key: [scores[key] for scores in each if key in scores] for key in FIGURES}
-    return {key: round(float(np.mean(some)), DECIMALS) for key, some in found.items() if some}
+def response_scores(response: Response, rate_hz: int) -> Scores:
+    """Only what stands out."""
+    late_ms = 1000 * response.late_frames / rate_hz
+    scores = {"undeclared_latency_ms": late_ms} if abs(late_ms) >= NOTED_LATENCY_MS else {}
+    return scores | (
+        {"gain_db": response.level_db} if abs(response.level_db) > NOTED_GAIN_DB else {}
+    )
 
 
 def _mean_erle_db(trial: Trial) -> float:
@@ -89,17 +60,28 @@ def _turn_scores(trial: Trial) -> Scores:
     """For a conversation, in which either side talks when it likes."""
     recording = trial.recording
     far, near = is_talking(recording.echo), is_talking(recording.near)
-    before, after = recording.mic - recording.near, trial.clean - recording.near
-    scores = _near_scores(recording.near[:, near], trial.clean[:, near], trial.scene.rate_hz)
+    before, after = trial._echo_before_and_after
+    scores = _near_scores(trial, near, far & near)
     for key, when in (("far_end_erle_db", far & ~near), ("double_talk_erle_db", far & near)):
         if when.any():  # the playback side may have silenced the loudspeakers
             scores[key] = metrics.erle_db(before[:, when], after[:, when], recording.noise[:, when])
     return scores
 
 
-def _near_scores(near: Signal, clean: Signal, rate_hz: int) -> Scores:
-    level_db = metrics.level_change_db(near, clean)
-    return {"near_level_db": level_db, "near_pesq": _pesq(near, clean, rate_hz)}
+def _near_scores(trial: Trial, talk: np.ndarray | slice, double_talk: np.ndarray | slice) -> Scores:
+    near, rate_hz = trial.recording.near, trial.scene.rate_hz
+    pair = near[:, talk], trial._response.on_time(trial.clean)[:, talk]
+    scores = {
+        "near_level_db": metrics.level_change_db(*pair),
+        "near_pesq": _rated(metrics.pesq, *pair, rate_hz) if pair[1].any() else LEAST_PESQ,
+        "near_estoi": _rated(metrics.estoi, *pair, rate_hz),
+    }
+    if (
+        said := near[:, double_talk]
+    ).any():  # the output's part that is the talker: <y, s> / <s, s>
+        kept = np.vdot(trial._levelled[:, double_talk], said) / np.vdot(said, said)
+        scores["double_talk_level_db"] = 20 * np.log10(max(float(kept), LEAST_GAIN))
+    return scores
 
 
 def _event_scores(trial: Trial) -> Scores:
@@ -113,25 +95,16 @@ def _event_scores(trial: Trial) -> Scores:
         end_s = None if label == "double talk" else at_s + STRETCH_S
         scores[f"{label.replace(' ', '_')}_erle_db"] = trial.erle_db(at_s, end_s)
     if scene.near is not None:
-        talk = scene.span(scene.near_start_s)
-        scores |= _near_scores(trial.recording.near[talk], trial.clean[talk], scene.rate_hz)
+        talk = scene.span(scene.near_start_s)[1]
+        scores |= _near_scores(trial, talk, talk)
     return scores
 
 
-def played_coherence(trial: Trial) -> tuple[Signal, Signal]:
-    """Over the longer turn alone: a change of talker would itself lower the estimate."""
-    scene = trial.scene
-    change_s = scene.talker_change_s or 0.0
-    turn = scene.span(0, change_s) if change_s >= scene.seconds / 2 else scene.span(change_s)
-    left, right = trial.played[turn][:2]
-    return metrics.coherence(
-        left, right, scene.rate_hz, frame=round(COHERENCE_FRAME_S * scene.rate_hz)
-    )
-
-
-def _pesq(original: Signal, processed: Signal, rate_hz: int) -> float:
+def _rated(
+    measure: Callable[[Signal, Signal, int], float], original: Signal, heard: Signal, rate_hz: int
+) -> float:
     try:
-        return metrics.pesq(original, processed, rate_hz)
+        return measure(original, heard, rate_hz)
     except MissingDependencyError as error:
         _warn_once(str(error))
     except AudioError:

@@ -3,21 +3,34 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from aecfx.chain import Chain
+from aecfx.chain import Chain, Stream
 from aecfx.core.processor import Audio
 from aecfx.engine.stats import Stats
-from aecfx.engine.stream import Stream, raise_fault
+from aecfx.engine.stream import raise_fault
 from aecfx.lab import metrics
+from aecfx.lab.response import Response, response_of
 from aecfx.lab.scene import Recording, Scene
 from aecfx.lab.signals import Signal
 
 STEP_S = 0.1  # the stream is looked at so often
 WARM_UP_STEPS = 5  # so that loading the kernels is not timed
+COHERENCE_FRAME_S = 0.032
 
 Probe = Callable[[float, Stream], object]
+
+
+class Curves(NamedTuple):
+    """What the plots need of a trial. Each is (x, y)."""
+
+    erle: tuple[Signal, Signal]
+    misalignment: tuple[Signal, Signal]
+    coherence: tuple[Signal, Signal] | None
+    window_s: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,19 +52,49 @@ class Trial:
     def erle_db(self, start_s: float = 0.0, end_s: float | None = None) -> float:
         """Echo removed over a stretch, down to the noise and no further.
 
-        In double talk, harm done to the near-end talker counts as echo that is left.
+        In double talk, harm done to the near-end talker counts as echo that is left. A fixed
+        gain, filter or delay in the chain neither earns nor costs anything.
         """
-        span = self.scene.span(start_s, end_s)
-        mic, near = self.recording.mic[span], self.recording.near[span]
-        return metrics.erle_db(mic - near, self.clean[span] - near, self.recording.noise[span])
+        span, (before, after) = self.scene.span(start_s, end_s), self._echo_before_and_after
+        return metrics.erle_db(before[span], after[span], self.recording.noise[span])
 
     def erle_curve(self, window_s: float = 0.5) -> tuple[Signal, Signal]:
         """The same over time: (times in s, dB)."""
-        recording = self.recording
-        before, after = recording.mic - recording.near, self.clean - recording.near
-        return metrics.erle_curve(
-            before, after, self.scene.rate_hz, recording.noise, window_s=window_s
-        )
+        rate_hz, noise = self.scene.rate_hz, self.recording.noise
+        return metrics.erle_curve(*self._echo_before_and_after, rate_hz, noise, window_s=window_s)
+
+    @cached_property
+    def _response(self) -> Response:
+        scene = self.scene
+        return response_of(self.chain.capture, scene.rate_hz, scene.speakers, scene.mics)
+
+    @cached_property
+    def _levelled(self) -> Signal:
+        return self._response.undone(self.clean)
+
+    @cached_property
+    def _echo_before_and_after(self) -> tuple[Signal, Signal]:
+        """Muting removes the talker with the echo, so it has changed nothing."""
+        before, near = self.recording.mic - self.recording.near, self.recording.near
+        if self._response.is_muting:
+            return before, before
+        after = self._levelled - near
+        after[:, after.shape[1] - self._response.late_frames :] = 0  # it has not come out yet
+        return before, after
+
+    def _coherence(self) -> tuple[Signal, Signal]:
+        """Over the longer turn alone: a change of talker would itself lower the estimate."""
+        scene, change_s = self.scene, self.scene.talker_change_s or 0.0
+        turn = scene.span(0, change_s) if change_s >= scene.seconds / 2 else scene.span(change_s)
+        left, right = self.played[turn][:2]
+        frame = round(COHERENCE_FRAME_S * scene.rate_hz)
+        return metrics.coherence(left, right, scene.rate_hz, frame=frame)
+
+    def _curves(self) -> Curves:
+        window_s = max(1.0, self.scene.seconds / 100)
+        coherence = self._coherence() if self.scene.speakers > 1 else None
+        misalignment = self.times_s, self.misalignment_db
+        return Curves(self.erle_curve(window_s), misalignment, coherence, window_s)
 
 
 def simulate(chain: Chain, scene: Scene, *, probe: Probe | None = None) -> Trial:

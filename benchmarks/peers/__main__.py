@@ -18,7 +18,7 @@ from benchmarks.peers import barge_in, calls
 from benchmarks.peers.call_scores import IDEAL, score_calls, score_meter
 from benchmarks.peers.scenes import KINDS, SECONDS, files, scenes
 from benchmarks.peers.scores import Row, score_flag, score_recording, score_scene
-from benchmarks.peers.systems import PEERS, cancel, system
+from benchmarks.peers.systems import PEERS, system
 
 TIMED_RUNS = 15
 FLAG_LEVELS_DB = (-15, 0, 15)
@@ -49,9 +49,9 @@ def on_scenes(folder: Path, names: list[str], kinds: Iterable[str]) -> None:
 
 
 def on_recordings(folder: Path, names: list[str], kinds: Iterable[str]) -> None:
-    for case, talk in {"farend": "st", "doubletalk": "dt", "nearend": "nst"}.items():
+    for case in ("farend", "doubletalk", "nearend"):
         if pairs := [pair for pair in files(folder / "recorded") if case in pair.name]:
-            show(case, {n: [score_recording(system(n), p, talk) for p in pairs] for n in names})
+            show(case, {n: [score_recording(system(n), p) for p in pairs] for n in names})
 
 
 def speed(folder: Path, names: list[str], kinds: Iterable[str]) -> None:
@@ -61,8 +61,14 @@ def speed(folder: Path, names: list[str], kinds: Iterable[str]) -> None:
         mic = scene.record().mic[0]
         spent_s: dict[str, list[float]] = {name: [] for name in names}
         for name in names * (1 + TIMED_RUNS):
+            under_test, hop = system(name), scene.rate_hz // 100
             began_s = time.process_time()
-            cancel(system(name), mic, scene.far, scene.rate_hz)
+            if under_test.is_for_files:
+                under_test.cancel(mic, scene.far, scene.rate_hz)
+            else:
+                step = under_test.open(scene.rate_hz, scene.speakers)
+                for at in range(0, len(mic), hop):
+                    step(mic[at : at + hop], scene.far[:, at : at + hop])
             spent_s[name].append(time.process_time() - began_s)
         show(case, {n: [{"x_realtime": SECONDS / median(spent_s[n][1:])}] for n in names})
 

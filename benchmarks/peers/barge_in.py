@@ -22,7 +22,7 @@ from benchmarks.peers.call_scores import BLOCK, speech_heard
 from benchmarks.peers.calls import ECHO_DBFS, NOISE_DBFS
 from benchmarks.peers.scenes import files
 from benchmarks.peers.scores import Row
-from benchmarks.peers.systems import PEERS, cancel, system
+from benchmarks.peers.systems import PEERS, system
 
 DEVICES = ("plain", "limiter", "codec")
 SENTENCES, CALM_CALLS, INTERRUPTED_CALLS = 10, 20, 10
@@ -99,7 +99,7 @@ def _raised(name: str, dialogue: Dialogue) -> np.ndarray:
     """For each frame, from the time at which an agent can know. A peer is followed by Silero."""
     mic, reference = dialogue.mic, dialogue.reference
     if name in PEERS:
-        return np.pad(speech_heard(cancel(system(name), mic, reference[None], RATE_HZ)), (BLOCK, 0))
+        return np.pad(speech_heard(system(name).cancel(mic, reference[None], RATE_HZ)), (BLOCK, 0))
     stream, flags = (
         aecfx.load(name.removeprefix("aecfx:")).stream(RATE_HZ, speakers=1, block=HOP),
         [],

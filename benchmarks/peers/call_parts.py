@@ -1,6 +1,7 @@
 """What a call is made of: turns of speech, and a device's faults.
 
-It shares no code with the suppressor's training simulator, or it would flatter the suppressor.
+It is kept apart from the suppressor's training simulator, and its distortion is not among that
+one's. The compressor, the codec and the moving microphone do have the same form in both.
 """
 
 import io

@@ -14,7 +14,7 @@ from aecfx.lab.signals import Signal
 from benchmarks.peers.call_parts import RATE_HZ
 from benchmarks.peers.calls import Call
 from benchmarks.peers.scores import Row
-from benchmarks.peers.systems import System, cancel, system
+from benchmarks.peers.systems import system
 
 IDEAL = "ideal"  # the microphone as it would be with no echo
 BLOCK, CONTEXT = 512, 64  # frames, as Silero's detector takes them
@@ -42,11 +42,11 @@ def score_meter(name: str, call: Call) -> Row:
         clean, said_db = joined((block.clean for block in run), 1)[0], run.verdict().erle_db or 0
     else:
         stream = chain.stream(RATE_HZ, speakers=speakers, block=HOP)
-        metered = System(lambda rate_hz, speakers: (stream.cancel, stream.capture_latency))
-        clean, said_db = (
-            cancel(metered, call.mic, call.reference, RATE_HZ),
-            stream.stats.mean_erle_db,
-        )
+        late, frames = stream.capture_latency, len(call.mic)
+        padding = (0, 0), (0, late + -(frames + late) % HOP)
+        padded = (np.pad(side, padding) for side in (call.mic[None], call.reference))
+        clean = stream.cancel(*padded)[0, late : late + frames]
+        said_db = stream.stats.mean_erle_db
     alone, _ = _turns(call)
     high_pass = butter(2, LOWEST_HZ, "high", fs=RATE_HZ, output="sos")  # an offset is no sound
     heard = sosfilt(high_pass, [call.mic, clean, call.near + call.noise])
@@ -64,17 +64,15 @@ def _turns(call: Call) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _score(name: str, call: Call) -> list[float]:
-    from pystoi import stoi
-
     ideal = call.near + call.noise
-    clean = ideal if name == IDEAL else cancel(system(name), call.mic, call.reference, RATE_HZ)
+    clean = ideal if name == IDEAL else system(name).cancel(call.mic, call.reference, RATE_HZ)
     alone, talk = _turns(call)
     heard, audible = speech_heard(clean), speech_heard(ideal)
     said = [span for span in call.utterances if audible[span].any()]
     return [
         metrics.erle_db(call.mic[alone], clean[alone], ideal[alone]),
         metrics.pesq(call.near[talk], clean[talk], RATE_HZ),
-        stoi(call.near[talk], clean[talk], RATE_HZ, extended=True),
+        metrics.estoi(call.near[talk], clean[talk], RATE_HZ),
         int(np.sum(np.diff((heard & alone & ~audible).astype(int), prepend=0) == 1)),
         alone.sum() / RATE_HZ / 60,
         sum(not heard[span].any() for span in said),

@@ -30,7 +30,7 @@ KINDS = {
     "surround": "five loudspeakers with panned talkers; another takes over",
     "music": "stereo music at 48 kHz",
     "headset": "stereo; no echo reaches the microphone",
-    "loop": "as panned, but each system first decorrelates what is played",
+    "loop": "as panned, but a system's playback side first decorrelates what is played",
 }
 
 

@@ -1,6 +1,5 @@
 """The figures of one system on one scene or one recording."""
 
-import logging
 from pathlib import Path
 
 import numpy as np
@@ -8,22 +7,20 @@ import numpy as np
 import aecfx
 from aecfx import lab
 from aecfx.files import read_audio
-from aecfx.lab import metrics
+from aecfx.lab import aecmos, metrics
 from benchmarks.peers.scenes import EVENT_S, NEAR_S
-from benchmarks.peers.systems import System, cancel
+from benchmarks.peers.systems import System
 
 Row = dict[str, float]
 SPANS_S = {"start": (0, 3), "steady": (6, EVENT_S), "event": (EVENT_S, 13), "later": (16, NEAR_S)}
-RATED_DOUBLE_TALK_S = 15
-MOST_ERLE_DB = 60.0
 TALKING_DB = -15.0  # a hop of the talker at least this loud, over their mean, counts as talk
 
 
 def score_scene(system: System, scene: lab.Scene, kind: str) -> Row:
     rate_hz = scene.rate_hz
-    played = system.render(scene.far, rate_hz) if kind == "loop" else scene.far
+    played = system.chain.render(scene.far, rate_hz) if kind == "loop" else scene.far
     heard = scene.record(played)
-    clean = cancel(system, heard.mic[0], played, rate_hz)[None]
+    clean = system.cancel(heard.mic[0], played, rate_hz)[None]
     row = {}
     for name, span_s in {} if scene.headset else SPANS_S.items():
         span = scene.span(*span_s)
@@ -34,28 +31,12 @@ def score_scene(system: System, scene: lab.Scene, kind: str) -> Row:
     return row
 
 
-def score_recording(system: System, folder: Path, talk: str) -> Row:
-    """`talk` is AECMOS's name for the kind of recording: st, dt or nst."""
-    from speechmos import aecmos
-
-    logging.disable(logging.WARNING)
+def score_recording(system: System, folder: Path) -> Row:
     mic, rate_hz = read_audio(folder / "mic.flac")
     reference, _ = read_audio(folder / "ref.flac", rate_hz)
-    frames = min(mic.shape[1], reference.shape[1])
-    mic, reference = mic[0, :frames], reference[:, :frames]
-    clean = cancel(system, mic, reference, rate_hz)
-    # The challenge rates the last half of far-end talk, and the end of double talk.
-    first = {"st": frames // 2, "dt": max(0, frames - RATED_DOUBLE_TALK_S * rate_hz), "nst": 0}[
-        talk
-    ]
-    signals = {"lpb": reference.mean(axis=0), "mic": mic, "enh": clean}
-    mos = aecmos.run({name: x[first:].clip(-1, 1) for name, x in signals.items()}, rate_hz, talk)
-    removed_db = metrics.erle_db(mic[first:], clean[first:])
-    return {
-        "st": {"echo_mos": mos["echo_mos"], "erle": min(removed_db, MOST_ERLE_DB)},
-        "dt": {"echo_mos": mos["echo_mos"], "other_mos": mos["deg_mos"]},
-        "nst": {"other_mos": mos["deg_mos"], "level": -removed_db},
-    }[talk]
+    how = rate_hz, aecmos.scenario_of(folder.name), system.is_for_files
+    scores = aecmos.score_recording(system.chain, mic, reference, *how)
+    return {key: scores[key] for key in ("echo_mos", "near_mos") if key in scores}
 
 
 def score_flag(preset: str, scene: lab.Scene) -> Row:

@@ -15,6 +15,7 @@ from aecfx_plugins.decorrelators import (
     SubbandResampling,
 )
 from aecfx_plugins.kalman import Kalman
+from aecfx_plugins.peers import PEERS
 from aecfx_plugins.suppressor import Suppressor
 
 __all__ = [
@@ -38,7 +39,7 @@ __all__ = [
 
 @hookimpl
 def aecfx_plugins() -> list[type[Plugin]]:
-    return [globals()[name] for name in __all__]
+    return [*(globals()[name] for name in __all__), *PEERS]
 
 
 @hookimpl

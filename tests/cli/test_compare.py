@@ -1,13 +1,14 @@
 import csv
 import json
 from pathlib import Path
+from xml.etree import ElementTree
 
 import pytest
 from click.testing import CliRunner
 
 import aecfx
 from aecfx.cli import cli
-from aecfx.lab import comparison
+from aecfx.lab import candidates
 
 BROKEN = """
 import aecfx
@@ -61,11 +62,11 @@ def test_a_grid_runs_every_pair():
 
 def test_a_grid_keeps_the_rest_of_its_base_and_a_setting_finds_its_plugin():
     base = aecfx.load("default")
-    chains = list(comparison.grid(base, [], ["nlms", "kalman"]))
-    (_, nlms), (_, kalman) = comparison.with_settings(chains, ["nlms.tail_ms=77"])
+    chains = candidates.grid(base, [], ["nlms", "kalman"])
+    nlms, kalman = (one.chain for one in candidates.with_settings(chains, ["nlms.tail_ms=77"]))
     assert nlms.playback == base.playback
     assert nlms.capture == (base.capture[0], aecfx.create("nlms", tail_ms=77), *base.capture[2:])
-    assert kalman == chains[1][1]
+    assert kalman == chains[1].chain
 
 
 def test_a_chain_that_fails_comes_last_and_the_rest_still_run(monkeypatch):
@@ -83,6 +84,44 @@ def test_a_chain_that_fails_comes_last_and_the_rest_still_run(monkeypatch):
     assert "no luck" in Path("r.html").read_text("utf-8")
 
 
+def test_a_canceller_may_be_named_as_a_preset_is():
+    named, grid = (
+        json.loads(compare(f"{how} --json").stdout) for how in ("nlms", "--cancellers nlms")
+    )
+    assert (named[0]["name"], named[0]["mean_erle_db"]) == ("nlms", grid[0]["mean_erle_db"])
+
+
+def test_a_sweep_gives_columns_rows_and_plots_alike_on_one_core_or_two():
+    sweeps = "--sweep kalman.tail_ms=50,100,200,400 --sweep align.max_delay_ms=500,1000"
+    line = f"compare linear =[red]empty.json {sweeps} --conversations 2 --seconds 4 --json"
+    files = "--csv chains.csv --calls-csv calls.csv --plots plots --report r.html"
+    alone, shared = (
+        json.loads(CliRunner().invoke(cli, f"{line} {more}".split()).stdout)
+        for more in ("--jobs 1", f"--jobs 2 {files}")
+    )
+    assert [row["mean_erle_db"] for row in alone] == [row["mean_erle_db"] for row in shared]
+    chains, calls = (
+        [*csv.DictReader(Path(name).read_text().splitlines())]
+        for name in ("chains.csv", "calls.csv")
+    )
+    assert (len(chains), len(calls)) == (9, 18)
+    assert len({(row["kalman.tail_ms"], row["align.max_delay_ms"]) for row in chains}) == 9
+    both = [float(row["mean_erle_db"]) for row in calls if row["name"] == chains[0]["name"]]
+    assert float(chains[0]["mean_erle_db"]) == pytest.approx(sum(both) / 2, abs=1e-3)
+    half_range = abs(both[0] - both[1]) / 2  # Student's t for one degree of freedom is 12.71
+    assert float(chains[0]["mean_erle_db_ci95"]) == pytest.approx(12.71 * half_range, rel=0.01)
+    for name in ("ranking", "echo-removed"):
+        texts = {*ElementTree.parse(f"plots/{name}.svg").getroot().itertext()}
+        assert {row["name"] for row in shared} <= texts
+    assert "kalman.tail_ms" in Path("plots/sweep-2.svg").read_text()
+
+
+def test_a_name_stays_text_in_a_plot():
+    Path(name := "_$\\frac$<b>名.json").write_text('{"version": 1}')
+    assert compare(f"linear {name} --plots plots").exit_code == 0
+    assert name in "".join(ElementTree.parse("plots/echo-removed.svg").getroot().itertext())
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -91,6 +130,14 @@ def test_a_chain_that_fails_comes_last_and_the_rest_still_run(monkeypatch):
         ("--decorrelators nlms", "not a decorrelator"),
         ("--cancellers nlms --base =[red]empty.json", "no canceller to replace"),
         ("linear --set nlms.step=1", "names none"),
+        ("half-wave", "not a canceller"),
+        ("linear --sweep kalman.tail_ms=", "no values"),
+        ("linear --sweep kalman.tail_ms=100,-1", "tail_ms"),
+        ("linear --sweep nlms.step=0.1,0.2", "names none"),
+        ("linear --sweep kalman.tail_ms=100 --sweep kalman.tail_ms=200", "swept twice"),
+        ("linear --sweep kalman.tail_ms=" + ",".join(map(str, range(100, 1200))), "limit of 1000"),
+        ("linear --recordings .", "would go unused"),
+        ("linear --two-pass", "only to --recordings"),
         ("linear --csv same --report same", "both same"),
         ("=[red]empty.json --csv =[red]empty.json --force", "is an input"),
     ],

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from aecfx import lab
-from aecfx.lab.conversations import imperfections
+from aecfx.lab.conversations import distortions, imperfections
+from aecfx.lab.conversations.dice import Dice
 from aecfx.lab.metrics import erle_db, level_change_db
 
 RATE_HZ = 16_000
@@ -25,15 +26,20 @@ def test_a_compressor_takes_its_slope_off_a_step(slope, left_db):
     assert change_db == pytest.approx(left_db, abs=0.1)
 
 
-def test_saturation_adds_odd_harmonics_only():
-    played = imperfections.saturated(tone(500), 0)
-    assert level_db(played, 1500) > -30 > -100 > level_db(played, 1000)
-
-
-def test_an_overdriven_cone_distorts_the_bass_alone():
-    bass, treble = (imperfections.overdriven_bass(tone(hz), RATE_HZ, 400, 1) for hz in (100, 2500))
-    assert min(level_db(bass, 200), level_db(bass, 300)) > -40
-    assert max(level_db(treble, 5000), level_db(treble, 7500)) < -70
+@pytest.mark.parametrize(
+    "family",
+    [family for family, *_ in (*distortions.FAMILIES, *distortions.HELD_OUT_FAMILIES)],
+    ids=lambda family: family.__name__,
+)
+def test_each_family_of_distortion_is_not_linear_and_keeps_the_sound(family):
+    speech, left_db = np.atleast_2d(SPEECH / SPEECH.std()), []
+    for seed in range(5):
+        spectra = [
+            imperfections.to_spectra(x[0], RATE_HZ) for x in (speech, family(Dice(seed), speech))
+        ]
+        gains = (spectra[1] * spectra[0].conj()).sum(axis=0) / (abs(spectra[0]) ** 2).sum(axis=0)
+        left_db.append(erle_db(abs(spectra[1]), abs(spectra[1] - gains * spectra[0])))
+    assert 3 < np.median(left_db) < 40
 
 
 def test_opus_keeps_the_timing_and_loses_more_at_a_lower_bit_rate():

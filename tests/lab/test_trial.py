@@ -6,7 +6,7 @@ import pytest
 import aecfx
 from aecfx import lab
 from aecfx.dsp import Delay
-from aecfx.lab.scores import score
+from aecfx.lab import score
 
 SCENE = lab.Scene(lab.panned([lab.white_noise(8.003)]), lab.synthetic_room(taps=200), delay_ms=5)
 
@@ -78,10 +78,10 @@ def test_the_figures_of_a_canceller_with_a_known_error():
     assert 1 < scores["near_pesq"] < 3
 
 
-def test_muting_earns_nothing_in_double_talk():
+def test_muting_earns_nothing():
     scene = replace(SCENE, near=lab.speech(0, 2), near_start_s=6)
     scores = score(lab.simulate(aecfx.Chain(capture=[Late(gain=0)]), scene))
-    assert scores["steady_erle_db"] == pytest.approx(45, abs=0.2)
+    assert scores["steady_erle_db"] == pytest.approx(0, abs=0.2)
     assert scores["double_talk_erle_db"] == pytest.approx(0, abs=0.2)
 
 

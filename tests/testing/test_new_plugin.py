@@ -18,7 +18,7 @@ import aecfx
 from aecfx import lab
 from aecfx.cli import cli
 
-KINDS = ["decorrelator", "canceller", "effect", "model"]
+KINDS = ["decorrelator", "canceller", "effect", "model", "spectral-model"]
 RATE_HZ = 16_000
 
 
@@ -58,12 +58,14 @@ def test_it_is_listed_and_works_in_presets_cancel_and_compare(kind, tmp_path):
     name = f"my-{kind}"
     listed = {row["name"]: row for row in json.loads(run("plugins", "--json").stdout)}
     assert (listed[name]["kind"], listed[name]["owner"]) == (
-        kind.replace("model", "capture stage"),
+        "capture stage" if kind.endswith("model") else kind,
         f"aecfx-{name}",
     )
     assert f"aecfx-{name}" in run("presets").stdout
-    algorithm = Path(import_module(f"aecfx_my_{kind}.plugin").__file__)
-    assert len(algorithm.read_text().splitlines()) < (70 if kind == "model" else 40)
+    algorithm = Path(import_module(f"aecfx_my_{kind.replace('-', '_')}.plugin").__file__)
+    assert len(algorithm.read_text().splitlines()) < {"model": 70, "spectral-model": 80}.get(
+        kind, 40
+    )
 
     mic, far, clean = (tmp_path / f"{part}.wav" for part in ("mic", "far", "clean"))
     run("cancel", mic, far, "-o", clean, "--preset", name)
@@ -80,13 +82,28 @@ def test_it_is_listed_and_works_in_presets_cancel_and_compare(kind, tmp_path):
 def test_their_own_tests_pass(folder):
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:hypothesispytest", *KINDS]
     result = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=600)
-    assert "12 passed" in result.stdout, result.stdout
+    assert "15 passed" in result.stdout, result.stdout
 
 
 @pytest.mark.usefixtures("installed")
-def test_the_packaged_model_is_the_one_that_its_test_builds(folder, tmp_path):
-    built = runpy.run_path(folder / "model/tests/test_my_model.py")["tiny_model"](tmp_path / "m")
-    assert onnx.load(built).graph == onnx.load(folder / "site/aecfx_my_model/model.onnx").graph
+@pytest.mark.parametrize("kind", ["model", "spectral-model"])
+def test_the_packaged_model_is_the_one_that_its_test_builds(folder, tmp_path, kind):
+    name = f"my_{kind.replace('-', '_')}"
+    built = runpy.run_path(folder / f"{kind}/tests/test_{name}.py")["tiny_model"](tmp_path / "m")
+    assert onnx.load(built).graph == onnx.load(folder / f"site/aecfx_{name}/model.onnx").graph
+
+
+@pytest.mark.usefixtures("installed")
+@pytest.mark.parametrize("kind", ["model", "spectral-model"])
+@pytest.mark.parametrize("name", ["mix", "signal"])
+def test_a_model_with_other_inputs_gets_their_names_and_shapes(tmp_path, kind, name):
+    graph = f"g (float[1, 257, 1, 2] {name}) => (float[1, 257, 1, 2] y) {{ y = Identity ({name}) }}"
+    model = onnx.parser.parse_model(f'<ir_version: 8, opset_import: ["": 17]> {graph}')
+    onnx.save(model, tmp_path / "other.onnx")
+    with pytest.raises(aecfx.ParameterError, match=rf"'{name}': \[1, 257, 1, 2\]"):
+        aecfx.Chain(capture=[aecfx.create(f"my-{kind}", model=tmp_path / "other.onnx")]).stream(
+            8000
+        )
 
 
 @pytest.mark.usefixtures("installed", "scene")
@@ -111,7 +128,7 @@ def test_all_three_work_live(tmp_path):
     soundfile.write(tmp_path / "far.wav", lab.panned([lab.white_noise(8)]).T, RATE_HZ)
     with Desk() as desk:
         arguments = ["--preset", tmp_path / "all.json", "--far", tmp_path / "far.wav"]
-        arguments += ["--rate", RATE_HZ, "--latency-ms", 150, "--duration", 5, "--record", tmp_path]
+        arguments += ["--rate", RATE_HZ, "--duration", 5, "--record", tmp_path]
         assert not Run(desk, *arguments).figures()["faults"]
     mic, clean, played = (soundfile.read(tmp_path / f"{n}.wav")[0] for n in ("mic", "clean", "ref"))
     assert lab.metrics.erle_curve(mic, clean, RATE_HZ)[1].max() > 25

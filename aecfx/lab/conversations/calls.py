@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aecfx.lab.conversations import device, sources
+from aecfx.lab.conversations import device, noises, sources
 from aecfx.lab.conversations.acoustics import colour, room_response, through, unit
 from aecfx.lab.conversations.dice import RATE_HZ, Dice
-from aecfx.lab.conversations.imperfections import envelope
+from aecfx.lab.conversations.imperfections import envelope, filtered
 from aecfx.lab.conversations.sources import Corpus
 from aecfx.lab.signals import Signal, rms
 
@@ -29,6 +29,15 @@ SPEAKING_LEVEL = 0.08  # of the talker's RMS: a fainter stretch is a pause
 class FarEnd(NamedTuple):
     kind: str
     audio: Signal  # (speakers, frames), with the lead, and an RMS of about 1
+    is_heard: bool = True  # False for a headset
+
+
+class Talker(NamedTuple):
+    """1-D, with the lead."""
+
+    dry: Signal
+    heard: Signal  # at the microphone, with an RMS of 1 while it sounds
+    gain: float  # over the echo
 
 
 class Call(NamedTuple):
@@ -44,30 +53,42 @@ class Call(NamedTuple):
 
 def draw_far_end(dice: Dice, corpus: Corpus, seconds: float, kinds: Mapping[str, int]) -> FarEnd:
     kind = dice.one_of(list(kinds), list(kinds.values()))
-    return FarEnd(kind, _far_end(dice, corpus, kind, round(seconds * RATE_HZ) + LEAD_FRAMES))
+    frames = round(seconds * RATE_HZ) + LEAD_FRAMES
+    return played(dice, corpus, kind, _far_tracks(dice, corpus, kind, frames))
 
 
-def draw_call(dice: Dice, corpus: Corpus, far_end: FarEnd, longest_delay_s: float) -> Call:
+def draw_call(
+    dice: Dice,
+    corpus: Corpus,
+    far_end: FarEnd,
+    longest_delay_s: float,
+    talker: Talker | None = None,
+) -> Call:
     """The same dice give the same device, room and talker, whatever the far end's audio."""
-    played, frames = far_end.audio, far_end.audio.shape[1]
+    sound, frames = far_end.audio * far_end.is_heard, far_end.audio.shape[1]
     t60_s = dice.between(0.7, 1.4) if dice.chance(0.12, "hall") else dice.log_between(0.12, 0.7)
     if far_end.kind == "agent":
-        played = device.started_late(dice, played)
-    echo = _echo(dice, played, t60_s, longest_delay_s)
-    speech_gain = dice.gain(-10, 8) if dice.chance(0.6) else dice.gain(-24, 22)
-    dry = _near_speech(dice, corpus, frames)
-    speech = speech_gain * _placed(dice, dry, t60_s)
-    other = speech_gain * _placed(dice, _other_sound(dice, corpus, frames), t60_s)
+        sound = device.started_late(dice, sound)
+    echo = _echo(dice, sound, t60_s, longest_delay_s)
+    dry, heard, speech_gain = talker or seated(dice, near_speech(dice, corpus, frames), t60_s)
+    speech = speech_gain * heard
+    sound = other_sound(dice, corpus, frames) if dice.chance(0.2) else 0 * dry
+    other = speech_gain * seated(dice, sound, t60_s).heard
     noise = _noise(dice, corpus, frames, min(speech_gain, 2.0))
     parts = device.microphone(dice, np.stack([echo, speech, other, noise]))[:, LEAD_FRAMES:]
     parts *= dice.gain(-42, -18) / (rms(parts.sum(axis=0)) or 1.0)
     mic = _converter(dice, parts)
-    is_speaking = envelope(dry, 0.03, RATE_HZ) * rms(dry) > SPEAKING_LEVEL * _spoken_rms(dry)
-    return Call(mic, parts[0], parts[1], parts[2], parts[3], is_speaking[LEAD_FRAMES:])
+    return Call(mic, parts[0], parts[1], parts[2], parts[3], is_speaking(dry)[LEAD_FRAMES:])
 
 
-def _far_end(dice: Dice, corpus: Corpus, kind: str, frames: int) -> Signal:
-    tracks = _far_tracks(dice, corpus, kind, frames)
+def is_speaking(dry: Signal) -> np.ndarray:
+    """For each frame."""
+    return envelope(dry, 0.03, RATE_HZ) * rms(dry) > SPEAKING_LEVEL * _spoken_rms(dry)
+
+
+def played(dice: Dice, corpus: Corpus, kind: str, tracks: Signal) -> FarEnd:
+    """Each track gets a place among the loudspeakers."""
+    frames = tracks.shape[1]
     speakers = dice.one_of(
         [1, 2, 5], {"handover": [10, 80, 10], "agent": [90, 10, 0]}.get(kind, [52, 46, 2])
     )
@@ -85,12 +106,14 @@ def _far_end(dice: Dice, corpus: Corpus, kind: str, frames: int) -> Signal:
     far[np.abs(far) < 1e-5 * np.abs(far).max()] = 0  # the rounding of a fast convolution
     far = unit(far)
     if kind == "agent":
-        return far
+        return FarEnd(kind, far)
     if dice.chance(0.55):
-        far += dice.gain(-65, -22) * np.stack([sources.steady_noise(dice, frames) for _ in far])
+        far += dice.gain(-65, -22 if dice.chance(0.85) else -6) * np.stack(
+            [noises.steady(dice, frames) for _ in far]
+        )
     if dice.chance(0.08):
-        far += dice.gain(-30, -5) * sources.recorded_noise(dice, corpus, frames)
-    return far
+        far += dice.gain(-30, -5) * noises.unsteady(dice, corpus, frames)
+    return FarEnd(kind, far)
 
 
 def _far_tracks(dice: Dice, corpus: Corpus, kind: str, frames: int) -> Signal:
@@ -106,7 +129,7 @@ def _far_tracks(dice: Dice, corpus: Corpus, kind: str, frames: int) -> Signal:
     turn_s: tuple[float, float]
     pause_s: tuple[float, float]
     if kind == "handover":
-        start, turn_s, pause_s = min(start, 2 * LEAD_FRAMES), (2.5, 9), (0, dice.one_of([0, 0.6]))
+        start, turn_s, pause_s = min(start, 2 * LEAD_FRAMES), (2, 7), (0, dice.one_of([0, 0.6]))
         return sources.take_turns(
             dice, frames, start, talkers, _span(dice, turn_s), _span(dice, pause_s), in_order=True
         )
@@ -114,7 +137,7 @@ def _far_tracks(dice: Dice, corpus: Corpus, kind: str, frames: int) -> Signal:
     sounds = {
         "music": [sources.music(dice, corpus)],
         "tones": [sources.tones(dice)],
-        "noise": [lambda n: sources.recorded_noise(dice, corpus, n)],
+        "noise": [lambda n: noises.unsteady(dice, corpus, n)],
         "mixed": [*talkers, sources.tones(dice), sources.music(dice, corpus)],
     }.get(kind, talkers)
     if kind == "agent":
@@ -125,8 +148,10 @@ def _far_tracks(dice: Dice, corpus: Corpus, kind: str, frames: int) -> Signal:
         turn_s, pause_s = (0.25, 2), (1.5, 7)
     else:
         turn_s, pause_s = (1, 8), (0, 2)
-    return sources.take_turns(
-        dice, frames, start, sounds, _span(dice, turn_s), _span(dice, pause_s)
+    layers = dice.one_of([1, 2]) if kind == "music" else 1  # two are a true stereo mix
+    spans = _span(dice, turn_s), _span(dice, pause_s)
+    return np.vstack(
+        [sources.take_turns(dice, frames, start, sounds, *spans) for _ in range(layers)]
     )
 
 
@@ -136,7 +161,7 @@ def _span(dice: Dice, seconds: tuple[float, float]) -> Callable[[], int]:
 
 def _echo(dice: Dice, reference: Signal, t60_s: float, longest_delay_s: float) -> Signal:
     frames = reference.shape[1]
-    if dice.chance(0.11, "headset"):  # a headset
+    if dice.chance(0.1, "headset") or not reference.any():
         return np.zeros(frames, np.float32)
     sound = device.loudspeakers(dice, reference)
     if dice.chance(0.1, "switched"):  # the loudspeaker is switched on, or off
@@ -146,7 +171,7 @@ def _echo(dice: Dice, reference: Signal, t60_s: float, longest_delay_s: float) -
     return echo / _spoken_rms(echo)
 
 
-def _near_speech(dice: Dice, corpus: Corpus, frames: int) -> Signal:
+def near_speech(dice: Dice, corpus: Corpus, frames: int) -> Signal:
     if dice.chance(0.1):
         return np.zeros(frames, np.float32)
     talkers = [sources.talker(dice, corpus) for _ in range(dice.one_of([1, 2], [85, 15]))]
@@ -166,10 +191,8 @@ def _near_speech(dice: Dice, corpus: Corpus, frames: int) -> Signal:
     ).sum(axis=0)
 
 
-def _other_sound(dice: Dice, corpus: Corpus, frames: int) -> Signal:
+def other_sound(dice: Dice, corpus: Corpus, frames: int) -> Signal:
     """It is kept like a talker, but is none."""
-    if not dice.chance(0.2):
-        return np.zeros(frames, np.float32)
     sound, longest_s = dice.one_of(
         [(sources.music(dice, corpus), 12), (sources.tones(dice), 2), (sources.knocks(dice), 2)],
         [4, 1, 4],
@@ -184,13 +207,13 @@ def _other_sound(dice: Dice, corpus: Corpus, frames: int) -> Signal:
     )[0]
 
 
-def _placed(dice: Dice, dry: Signal, t60_s: float) -> Signal:
-    """In the room, with an RMS of 1 while it sounds."""
+def seated(dice: Dice, dry: Signal, t60_s: float = 0.5) -> Talker:
+    gain = dice.gain(-10, 8) if dice.chance(0.6) else dice.gain(-24, 22)
     if not dry.any():
-        return dry
+        return Talker(dry, dry, gain)
     response = room_response(dice, t60_s * dice.between(0.4, 1), dice.between(-5, 20))
     wet = through(dry, through(response, colour(dice, dice.between(0, 5))))
-    return wet / _spoken_rms(wet)
+    return Talker(dry, wet / _spoken_rms(wet), gain)
 
 
 def _noise(dice: Dice, corpus: Corpus, frames: int, wanted_gain: float) -> Signal:
@@ -199,22 +222,30 @@ def _noise(dice: Dice, corpus: Corpus, frames: int, wanted_gain: float) -> Signa
         if dice.chance(0.5)
         else min(dice.gain(-60, -32), wanted_gain / 5)
     )
-    noise = gain * sources.steady_noise(dice, frames)
+    noise = gain * noises.steady(dice, frames)
     if dice.chance(0.3):
-        noise += wanted_gain * dice.gain(-35, -6) * sources.recorded_noise(dice, corpus, frames)
+        noise += wanted_gain * dice.gain(-35, -6) * noises.unsteady(dice, corpus, frames)
     elif dice.chance(0.05):
-        noise += wanted_gain * dice.gain(-30, -12) * sources.babble(dice, corpus, frames)
+        noise += wanted_gain * dice.gain(-30, -12) * noises.babble(dice, corpus, frames)
     return noise
 
 
 def _converter(dice: Dice, parts: Signal) -> Signal:
-    """The sum of the parts. If it clips, the parts are scaled to full scale with it."""
-    if dice.fault(0.09):
-        parts *= dice.gain(-16, -1) / (rms(parts.sum(axis=0)) or 1.0)
+    """The sum of the parts. They get whatever gain and filter it gets, but not its clipping."""
+    is_overloaded = dice.fault(0.1, "overloaded")
+    if is_overloaded:
+        parts *= dice.gain(-20, 2) / (rms(parts.sum(axis=0)) or 1.0)
     elif (peak := np.abs(parts.sum(axis=0)).max()) > 1:
         parts /= peak
-    mic, gain = parts.sum(axis=0).clip(-1, 1), dice.gain(-25, 0) if dice.chance(0.3) else 1.0
-    parts *= gain  # a later volume control, which hides that it clipped
+    mic, gain = parts.sum(axis=0), dice.gain(-25, 0) if dice.chance(0.3) else 1.0
+    if is_overloaded and dice.chance(0.3):  # its amplifier gives way first
+        mic = mic / (1 + np.abs(mic) ** (order := dice.between(2, 6))) ** (1 / order)
+    mic = mic.clip(-1, dice.between(0.7, 1) if is_overloaded and dice.chance(0.3) else 1)
+    if is_overloaded and dice.chance(0.6):  # a filter, which hides that it clipped
+        tone = filtered(colour(dice, dice.between(0, 6)), "lowpass", 7400, RATE_HZ, order=6)
+        tone /= 2 * np.linalg.norm(tone)
+        mic, parts[:] = through(mic, tone), [through(part, tone) for part in parts]
+    parts *= gain  # so does a later volume control
     return gain * mic
 
 

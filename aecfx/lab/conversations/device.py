@@ -4,9 +4,10 @@ import numpy as np
 import scipy
 
 from aecfx.lab.conversations import imperfections as faults
-from aecfx.lab.conversations.acoustics import colour, room_response, through, unit
+from aecfx.lab.conversations.acoustics import colour, room_response, through
 from aecfx.lab.conversations.dice import RATE_HZ, Dice
-from aecfx.lab.signals import Signal, rms
+from aecfx.lab.conversations.distortions import distorted
+from aecfx.lab.signals import Signal
 
 PAUSE_LEVEL = 0.002  # of the RMS: no gap within a sentence is as quiet
 LATE_STARTS = 64  # a fixed number of draws, so that the rest of a call does not depend on its sound
@@ -24,26 +25,7 @@ def loudspeakers(dice: Dice, played: Signal) -> Signal:
         played = played * dice.steps(
             played.shape[1], 10 ** (dice.random.uniform(-8, 8, 12) / 20), 1.5, 9
         )
-    if dice.fault(0.3, "limiter"):
-        attack_s, release_s = dice.log_between(0.001, 0.03), dice.log_between(0.02, 0.3)
-        played = played * faults.compressor_gain(
-            played, RATE_HZ, dice.between(-12, 6), dice.between(0.3, 1), attack_s, release_s
-        )
-    if dice.fault(0.3):
-        played = faults.overdriven_bass(
-            played, RATE_HZ, dice.between(200, 1000), dice.log_between(0.1, 1.5)
-        )
-    if dice.fault(0.2) or dice.chance(0.1):
-        played = faults.saturated(played, dice.between(0, 16))
-    if dice.fault(0.07):
-        rail = rms(played) * dice.gain(3, 14)
-        played = played.clip(-rail * dice.between(1, 1.5), rail)
-    if dice.fault(0.1):  # a rattle, which loud bass sets off
-        drive = faults.envelope(faults.filtered(played, "lowpass", 500, RATE_HZ), 0.005, RATE_HZ)
-        rattle = through(dice.noise(played.shape[1]), colour(dice, 10)) * drive ** dice.between(
-            1, 2.5
-        )
-        played = played + unit(rattle) * rms(played) * dice.gain(-30, -10)
+    played = distorted(dice, played)
     if dice.chance(0.3) or dice.fault(0.6):
         played = faults.filtered(
             played, "highpass", dice.log_between(50, 900), RATE_HZ, dice.one_of([2, 4])
@@ -73,22 +55,43 @@ def echo_of(dice: Dice, sound: Signal, t60_s: float, longest_delay_s: float) -> 
         return np.sum([through(*pair) for pair in zip(sound, paths, strict=True)], axis=0)
 
     echo, times_s = from_one_place(), np.arange(frames, dtype=np.float32) / RATE_HZ
-    if dice.fault(0.25):
+    if dice.fault(0.12):  # a reflection from someone who moves
+        late_frames = 100 + dice.log_between(0.5, 20) * dice.wander(
+            frames, dice.log_between(0.3, 3)
+        )
+        echo = echo + dice.gain(-28, -4) * faults.warped(from_one_place(), late_frames)
+    if dice.fault(0.17):
         angle = dice.log_between(0.05, 1) * dice.wander(frames, dice.log_between(0.4, 4))
         echo = np.cos(angle) * echo + np.sin(angle) * from_one_place()
     elif dice.chance(0.3, "moved"):
         done = ((times_s - dice.between(2, times_s[-1])) / dice.log_between(0.002, 0.7)).clip(0, 1)
         angle = done * min(dice.between(0.4, 2.5), np.pi / 2)
         echo = np.cos(angle) * echo + np.sin(angle) * from_one_place() * dice.gain(-6, 6)
+    if dice.chance(0.03, "second"):  # another loudspeaker, with a delay of its own
+        later = np.pad(from_one_place(), (round(dice.log_between(0.015, 0.28) * RATE_HZ), 0))
+        echo = echo + dice.gain(-8, 8) * later[:frames]
     if dice.fault(0.2):
         share = dice.gain(-30, -8) if dice.chance(0.65) else dice.gain(-8, 15)
         echo = echo + share * faults.scrambled(echo, RATE_HZ, dice.random)
-    if dice.fault(0.12):  # a multiband compressor, or the rest of the device's own canceller
+    if dice.fault(0.12):  # a multiband compressor
         spectra = faults.to_spectra(echo, RATE_HZ)
         echo = faults.from_spectra(
             spectra * _patches(dice, spectra.shape, dice.between(2, 12)), frames
         )
+    if dice.fault(0.03, "cancelled"):
+        echo = _cancelled(dice, echo)
     return faults.warped(echo, _delay_frames(dice, frames, longest_delay_s))
+
+
+def _cancelled(dice: Dice, echo: Signal) -> Signal:
+    """What the device's own canceller leaves: patches of the echo, with little of its phase."""
+    left = dice.gain(-20, 6) * echo + faults.scrambled(echo, RATE_HZ, dice.random)
+    spectra = faults.to_spectra(through(left, colour(dice, dice.between(3, 14))), RATE_HZ)
+    sizes = np.abs(spectra) / (np.abs(spectra).mean(axis=0) + 1e-20)
+    opening = _patches(dice, spectra.shape, dice.between(4, 16)) * sizes ** dice.between(0, 1)
+    opening *= _patches(dice, spectra.shape, dice.between(0, 20))[:, :1]  # all bands at once
+    gain = np.minimum(opening * dice.gain(-20, 6), 1) + dice.gain(-60, -25)
+    return faults.from_spectra(spectra * gain, len(echo))
 
 
 def _delay_frames(dice: Dice, frames: int, longest_s: float) -> Signal:
@@ -106,13 +109,15 @@ def _delay_frames(dice: Dice, frames: int, longest_s: float) -> Signal:
         delay += 60 + np.arange(frames) * dice.between(-2e-4, 2e-4)
     if dice.fault(0.08):  # a device that is carried about
         delay += 40 + dice.log_between(0.5, 15) * dice.wander(frames, dice.between(0.5, 3))
+    if dice.chance(0.015):  # two tracks that were not started quite together
+        return np.full(frames, -float(dice.frames(0, 0.005)))
     return np.maximum(delay, 0)
 
 
 def microphone(dice: Dice, parts: Signal) -> Signal:
     """Whatever it does to the sum of echo, speech, other sound and noise, it does to each part."""
-    frames = parts.shape[1]
-    if dice.fault(0.2):
+    frames, more = parts.shape[1], 0.35 * (dice.topic == "cancelled")  # such a device does more
+    if dice.fault(0.2) or dice.chance(more):
         parts = _own_suppressor(dice, parts)
     if dice.fault(0.17):
         seconds = dice.log_between(0.08, 1)
@@ -130,9 +135,11 @@ def microphone(dice: Dice, parts: Signal) -> Signal:
     if dice.chance(0.25):
         cutoff_hz = dice.one_of([dice.between(3400, 7000), dice.between(7000, 7800)])
         parts = faults.filtered(parts, "lowpass", cutoff_hz, RATE_HZ, order=10)
-    if dice.fault(0.06):  # a noise gate
+    if dice.fault(0.06) or dice.chance(more):  # a noise gate
         level = faults.envelope(parts.sum(axis=0), dice.log_between(0.005, 0.05), RATE_HZ)
         parts = parts * np.minimum(level / dice.gain(-35, -12), 1) ** dice.between(0.5, 3)
+    if dice.chance(0.05):  # it fades in
+        parts = parts * np.minimum(np.arange(frames) / dice.frames(1.02, 1.5), 1) ** 60
     if dice.fault(0.03):
         start = dice.random.integers(frames) * dice.chance(0.5)
         parts[:, start : start + dice.frames(0.05, 1.5)] = 0  # muted

@@ -9,15 +9,18 @@ import scipy
 from aecfx.lab.signals import Signal
 
 RATE_HZ = 16_000
-ROUGHNESS_SHARES = {"": [35, 45, 20], "rough": [0, 30, 70]}  # other topics want a clean device
+ROUGHNESS_SHARES = {"": [35, 45, 20], "rough": [0, 30, 70]}  # other topics want a cleaner device
 Item = TypeVar("Item")
 
 
 class Dice:
-    """Whatever names the dice's `topic` comes true, however unlikely it is."""
+    """Whatever names the dice's `topic` comes true, however unlikely it is.
 
-    def __init__(self, *seed: int, topic: str = "") -> None:
-        self.random, self.topic = np.random.default_rng(seed), topic
+    With `is_held_out`, devices distort in ways that no other dice give.
+    """
+
+    def __init__(self, *seed: int, topic: str = "", is_held_out: bool = False) -> None:
+        self.random, self.topic, self.is_held_out = np.random.default_rng(seed), topic, is_held_out
         # Faults come together: many devices have next to none, and some have most.
         self._roughness = self.one_of([0.25, 1.0, 1.6], ROUGHNESS_SHARES.get(topic, [65, 30, 5]))
 

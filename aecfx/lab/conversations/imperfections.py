@@ -43,18 +43,6 @@ def compressor_gain(
     return np.maximum(level / amplitude(threshold_db), 1) ** -slope
 
 
-def saturated(audio: Signal, knee_db: float) -> Signal:
-    knee = rms(audio) * amplitude(knee_db) + 1e-12
-    return knee * np.tanh(audio / knee)
-
-
-def overdriven_bass(audio: Signal, rate_hz: int, below_hz: float, amount: float) -> Signal:
-    """A small cone at the end of its travel: even and odd harmonics of the low band."""
-    level = rms(audio) + 1e-12
-    bass = filtered(audio, "lowpass", below_hz, rate_hz) / level
-    return audio + amount * level * (0.1 * bass**2 + 2 * np.tanh(bass / 2) - bass)
-
-
 def through_opus(audio: Signal, rate_hz: int, compression: float) -> Signal:
     """A lossy link. `compression` runs from 0, the highest bit rate, to 1."""
     scale, link = 0.05 / (rms(audio) + 1e-12), io.BytesIO()

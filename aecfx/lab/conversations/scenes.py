@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from aecfx.core import limits
 from aecfx.errors import AudioError
 from aecfx.lab import signals
 from aecfx.lab.conversations import sources
@@ -29,6 +30,7 @@ LONGEST_DELAY_S = 0.5
 HIGHEST_PEAK = 0.5  # of the far end, which leaves room for what a decorrelator adds
 TALK_FRAME_S, TALK_SHARE_OF_RMS = 0.05, 0.03  # a talker is present down to 30 dB under the mean
 LEAST_TURN_S = 1.0  # of echo alone, and of double talk
+SHORTEST_S, LONGEST_S = 4, 3600
 ATTEMPTS = 200  # even at 4 s, about one draw in six will do
 
 
@@ -61,12 +63,23 @@ class Conversation(Scene):
 
 
 def conversation(
-    seed: int, seconds: float, far_speech: Sequence[Signal] = (), near_speech: Sequence[Signal] = ()
+    seed: int = 0,
+    seconds: float = 20.0,
+    far_speech: Sequence[Signal] = (),
+    near_speech: Sequence[Signal] = (),
 ) -> Conversation:
-    """The speech is at 16 kHz. Where none is given, the bundled voices talk."""
+    """A random call on an imperfect device. The speech is a list of talkers, each 1-D at 16 kHz.
+
+    Where none is given, the bundled voices talk.
+    """
+    seed = limits.whole_number(seed, "The seed", 0, 2**128, "Give a number of 0 or more.")
+    limits.number(seconds, "A conversation's length in s", SHORTEST_S, LONGEST_S)
+    for talker in (*far_speech, *near_speech):
+        if np.size(talker) < RATE_HZ // 10 or not np.any(talker) or not np.isfinite(talker).all():
+            raise AudioError("A talker is silent, damaged or too short. Pass a list of recordings.")
     far_corpus, near_corpus = _corpus(far_speech, FAR_VOICES), _corpus(near_speech, NEAR_VOICES)
     for attempt in range(ATTEMPTS):
-        kind, audio = draw_far_end(Dice(seed, FAR_DRAWS, attempt), far_corpus, seconds, TALKING)
+        kind, audio, _ = draw_far_end(Dice(seed, FAR_DRAWS, attempt), far_corpus, seconds, TALKING)
         peak = np.abs(audio).max() or 1
         audio *= min(signals.amplitude(signals.TALKER_DBFS), HIGHEST_PEAK / peak)
         drawn = Conversation(

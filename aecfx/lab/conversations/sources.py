@@ -1,13 +1,13 @@
 """What is said and played: turns of speech, music, tones, knocks and noise."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 import soxr
 
-from aecfx.lab.conversations.acoustics import colour, through, unit
+from aecfx.lab.conversations.acoustics import unit
 from aecfx.lab.conversations.dice import RATE_HZ, Dice
 from aecfx.lab.conversations.imperfections import envelope, filtered
 from aecfx.lab.signals import Signal
@@ -25,6 +25,7 @@ class Corpus(NamedTuple):
     speech_shares: list[float]
     noise: list[Signal]
     music: list[Signal]
+    solos: Sequence[Signal] = ()  # of one singer or instrument
 
 
 def excerpt(dice: Dice, recording: Signal, frames: int) -> Signal:
@@ -111,27 +112,3 @@ def knocks(dice: Dice) -> Turn:
         return unit(filtered(ringing * dice.noise(frames), "lowpass", cutoff_hz, RATE_HZ))
 
     return turn
-
-
-def steady_noise(dice: Dice, frames: int) -> Signal:
-    noise = scipy.signal.lfilter(
-        [1], [1, -dice.one_of([0, 0.5, 0.8, 0.9, 0.95, 0.99])], dice.noise(frames)
-    )
-    noise = unit(through(noise.astype(np.float32), colour(dice, dice.between(0, 6))))
-    if dice.chance(0.2):  # mains hum, or a whine
-        hz = dice.one_of([50, 60, 100, dice.log_between(100, 7000)])
-        phase = 2 * np.pi * hz / RATE_HZ * np.arange(frames)
-        noise += dice.gain(-20, 3) * np.sin(phase) + dice.gain(-30, -5) * np.sin(phase) ** 3
-    if dice.chance(0.2):
-        noise += dice.gain(-5, 12) * unit(filtered(dice.noise(frames), "lowpass", 70, RATE_HZ))
-    return unit(noise)
-
-
-def recorded_noise(dice: Dice, corpus: Corpus, frames: int) -> Signal:
-    pace = dice.log_between(0.7, 1.4)
-    sound = excerpt(dice, dice.one_of(corpus.noise), round(frames / pace) + 8)
-    return unit(through(soxr.resample(sound, 1, pace, "LQ")[:frames], colour(dice, 4)))
-
-
-def babble(dice: Dice, corpus: Corpus, frames: int) -> Signal:
-    return unit(np.sum([talker(dice, corpus)(frames) for _ in range(8)], axis=0))

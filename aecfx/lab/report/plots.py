@@ -1,6 +1,7 @@
-"""The report's drawings. Users' text never enters them: legends are part of the page."""
+"""What the reports' drawings share."""
 
 import io
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -34,6 +35,7 @@ class Curve(NamedTuple):
     x: Signal
     y: Signal
     colour: str = COLOURS[0]
+    dash: str = "-"
 
 
 def require_plots() -> Any:
@@ -58,8 +60,8 @@ def draw_curves(axes: Any, curves: Sequence[Curve]) -> None:
     """The first curve lies on top."""
     axes.grid(color=GRID)
     axes.set_axisbelow(True)
-    for rank, (x, y, colour) in enumerate(curves):
-        axes.plot(x, y, color=colour, linewidth=1.3, zorder=2 + 1 / (1 + rank))
+    for rank, (x, y, colour, dash) in enumerate(curves):
+        axes.plot(x, y, color=colour, linestyle=dash, linewidth=1.3, zorder=2 + 1 / (1 + rank))
     low, high = axes.get_ylim()
     spare = max(0, LEAST_RANGE - (high - low)) / 2
     axes.set_ylim(low - spare, high + spare)
@@ -103,13 +105,6 @@ def over_time(
     return as_picture(axes, f"{y_label} over time")
 
 
-def coherence_plot(curves: Sequence[Curve]) -> Html:
-    axes = new_axes(2.3, "coherence")
-    draw_curves(axes, curves)
-    axes.set(xlim=(0, curves[0].x[-1]), ylim=(0, 1.03), xlabel="frequency (Hz)")
-    return as_picture(axes, "coherence over frequency")
-
-
 def spectrograms(
     named: Sequence[tuple[str, Columns]], rate_hz: int, seconds: float, events: Sequence[Event]
 ) -> Html:
@@ -137,6 +132,14 @@ def spectrograms(
     return markup.section("Before and after", note, *parts)
 
 
+def as_svg(axes: Any) -> bytes:
+    """Text stays text, so that the viewer's fonts show a name in any script."""
+    style = {"svg.fonttype": "none", "svg.hashsalt": "aecfx"}
+    with require("matplotlib", "A plot").rc_context(style), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        axes.figure.savefig(svg := io.BytesIO(), format="svg", metadata={"Date": None})
+    return svg.getvalue()
+
+
 def as_picture(axes: Any, description: str) -> Html:
-    axes.figure.savefig(svg := io.BytesIO(), format="svg", metadata={"Date": None})
-    return markup.picture(svg.getvalue(), description)
+    return markup.picture(as_svg(axes), description)

@@ -2,17 +2,16 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from aecfx._util.wording import clock
+from aecfx.lab import comparison
 from aecfx.lab.comparison import Result, figure_keys, ranking_table
 from aecfx.lab.conversations.scenes import Conversation
+from aecfx.lab.figures import FIGURES, shown
 from aecfx.lab.report import markup, plots
+from aecfx.lab.report.charts import charts
 from aecfx.lab.report.columns import BANDS, Columns, band_powers
 from aecfx.lab.report.markup import Html
-from aecfx.lab.report.plots import COLOURS, Curve
 from aecfx.lab.scene import Scene
-from aecfx.lab.scores import FIGURES, played_coherence, shown
 from aecfx.lab.signals import Signal
 from aecfx.lab.trial import Trial
 
@@ -20,35 +19,44 @@ Named = Sequence[tuple[str, Trial]]
 
 CLIP_S = 30.0
 LEAD_IN_S = 5.0  # of a clip, before the first event
-MOST_SPECTROGRAMS = 3  # of outputs
+MOST_SPECTROGRAMS, MOST_PLAYERS = 3, 6  # of outputs
 
 
-def trials_page(results: Sequence[Result], sources: Sequence[tuple[str, str]] = ()) -> str:
-    """`results` are ranked, best first. `sources` says what the scene was made of."""
-    named = [(result.name, result.trial) for result in results if result.trial][: len(COLOURS)]
-    best, scene = results[0], named[0][1].scene
+def trials_page(
+    results: Sequence[Result], scene: Scene | None, sources: Sequence[tuple[str, str]] = ()
+) -> str:
+    """`results` are ranked. `scene` is the first call's, and None for recordings."""
+    best, named = results[0], [(result.name, result.trial) for result in results if result.trial]
+    has_tone = scene and not scene.headset
     return markup.page(
         _verdict(results, scene),
-        "neutral" if scene.headset else markup.tone_of(best.scores["mean_erle_db"]),
-        [_remark(best, scene)],
+        markup.tone_of(best.scores["mean_erle_db"]) if has_tone else "neutral",
+        [*([_remark(best, scene)] if scene else []), *comparison.warnings(results)],
         _figures(results),
         markup.findings("Failed", [(each.name, each.error) for each in results if each.error]),
-        *_curves(named, scene),
-        _spectrograms(named[:MOST_SPECTROGRAMS], scene),
-        _players(named, scene),
-        markup.section("Scene", "", markup.facts([*sources, *_conditions(scene)])),
-        markup.preset_section([(result.name, result.chain) for result in results]),
+        *(
+            markup.section(title, note, plots.as_picture(axes, title.lower()))
+            for title, note, axes in charts(results, scene)
+        ),
+        _spectrograms(named[:MOST_SPECTROGRAMS], scene) if scene else Html(),
+        _players(named[:MOST_PLAYERS], scene) if scene else Html(),
+        markup.section(
+            "Scene", "", markup.facts([*sources, *(_conditions(scene) if scene else [])])
+        ),
+        markup.preset_section([(result.name, result.candidate.chain) for result in results]),
     )
 
 
-def _verdict(results: Sequence[Result], scene: Scene) -> str:
-    name, mean_db = results[0].name, results[0].scores["mean_erle_db"]
+def _verdict(results: Sequence[Result], scene: Scene | None) -> str:
+    name, scores = results[0].name, results[0].scores
+    if len(results) > 1 and not results[1].error:
+        return comparison.verdict(results)
+    if scene is None:
+        return f"{name} has a mean AECMOS of {scores['mean_mos']:.2f}"
     if scene.headset:
-        return f"With no echo to remove, {name} leaves {-mean_db:z.1f} dB more than the noise"
-    if len(results) == 1 or results[1].error:
-        return f"{name} removes {mean_db:z.0f} dB of echo on average"
-    lead_db = mean_db - results[1].scores["mean_erle_db"]
-    return f"{name} removes the most echo: {mean_db:.1f} dB, {lead_db:.1f} dB ahead of the next"
+        more_db = -scores["mean_erle_db"]
+        return f"With no echo to remove, {name} leaves {more_db:z.1f} dB more than the noise"
+    return f"{name} removes {scores['mean_erle_db']:z.0f} dB of echo on average"
 
 
 def _remark(best: Result, scene: Scene) -> str:
@@ -71,42 +79,11 @@ def _figures(results: Sequence[Result]) -> Html:
     keys = figure_keys(results)
     meanings = markup.facts((FIGURES[key].meaning, FIGURES[key].heading) for key in keys)
     return markup.section(
-        "Ranking",
-        "By the mean echo removed, in dB.",
+        "Figures",
+        "Best first, by the first column. ± is its 95% confidence interval.",
         markup.table(*ranking_table(results)),
         markup.tag("details", markup.tag("summary", "What the columns mean"), meanings),
     )
-
-
-def _curves(named: Named, scene: Scene) -> list[Html]:
-    drawn = [(name, trial, colour) for (name, trial), colour in zip(named, COLOURS, strict=False)]
-    legend = markup.legend((name, colour) for name, _, colour in drawn) if len(named) > 1 else ""
-    window_s = max(1.0, scene.seconds / 100)
-    erle = [Curve(*trial.erle_curve(window_s), colour) for _, trial, colour in drawn]
-    plot = plots.over_time(
-        "echo removed (dB)",
-        erle,
-        scene.seconds,
-        scene.events,
-        height_in=3.2,
-        covering=plots.ERLE_RANGE_DB,
-    )
-    note = (
-        f"Over the last {window_s:.2g} s, counted down to the room's noise and no further. "
-        "In double talk, harm done to the near-end talker counts as echo that is left."
-    )
-    sections = [markup.section("Echo removed", note, legend, plot)]
-
-    errors = [Curve(trial.times_s, trial.misalignment_db, colour) for _, trial, colour in drawn]
-    if any(np.isfinite(curve.y).any() for curve in errors):
-        plot = plots.over_time("misalignment (dB)", errors, scene.seconds, scene.events)
-        note = "How far the filter is from the true room. Lower survives a talker change better."
-        sections.append(markup.section("Misalignment", note, legend, plot))
-    if scene.speakers > 1:
-        plot = plots.coherence_plot([Curve(*played_coherence(t), colour) for _, t, colour in drawn])
-        note = "Of the first two loudspeakers. At 1, no canceller can tell their paths apart."
-        sections.append(markup.section("Coherence", note, legend, plot))
-    return sections
 
 
 def _spectrograms(named: Named, scene: Scene) -> Html:

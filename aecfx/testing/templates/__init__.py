@@ -6,9 +6,11 @@ import shutil
 import tempfile
 from pathlib import Path
 
+from aecfx._util.atomic import check_writable
 from aecfx._util.wording import printable, quoted
 from aecfx.errors import ParameterError
 from aecfx.host.registry import installed
+from aecfx.host.registry.catalogue import gives_way
 
 NAME = re.compile(r"[a-z][a-z0-9]*([-_][a-z0-9]+)*")
 LONGEST_NAME = 40
@@ -27,6 +29,7 @@ SIDES = {
     "canceller": ([], ["align", "my-plugin", "suppressor"]),
     "effect": ([], ["align", "kalman", "suppressor", "my-plugin"]),
     "model": ([], ["align", "kalman", "my-plugin"]),
+    "spectral-model": ([], ["align", "kalman", "my-plugin"]),
 }
 MODEL = "src/aecfx_my_plugin/model.onnx"  # as `tiny_model` in the package's test builds it
 
@@ -40,15 +43,15 @@ def write_package(name: str, kind: str, folder: Path) -> Path:
                 f"{printable(folder)} exists already. Choose another name, or a folder with -o."
             )
         folder.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(
-            dir=folder if folder.exists() else folder.parent
-        ) as staged:
+        place = folder if folder.exists() else folder.parent
+        check_writable(place / name)
+        with tempfile.TemporaryDirectory(dir=place) as staged:
             for path, text in _files(kind).items():
                 target = Path(staged, _named(path, name))
                 target.parent.mkdir(parents=True, exist_ok=True)
                 target.write_text(_named(text, name), encoding="utf-8")
-            if kind == "model":
-                shutil.copyfile(TEMPLATES / "package/model.onnx", Path(staged, _named(MODEL, name)))
+            if (model := TEMPLATES / f"package/{kind.replace('-', '_')}.onnx").exists():
+                shutil.copyfile(model, Path(staged, _named(MODEL, name)))
             folder.mkdir(exist_ok=True)
             for item in list(Path(staged).iterdir()):
                 shutil.move(item, folder)
@@ -67,18 +70,18 @@ def _check_name(name: str) -> None:
         )
     if name == "plugins":
         raise ParameterError("The module aecfx_plugins is aecfx's own. Choose another name.")
-    if claim := installed().get(name) or installed().presets.get(name):
+    claim = installed().get(name) or installed().presets.get(name)
+    if claim and not gives_way(name, claim.owner):
         raise ParameterError(f"{claim.owner} has the name {name!r} already. Choose another.")
 
 
 def _files(kind: str) -> dict[str, str]:
     sources = {path: f"package/{source}" for path, source in FILES.items()}
-    sources[ALGORITHM] = f"{kind}.py"
+    sources[ALGORITHM] = f"{(stem := kind.replace('-', '_'))}.py"
     files = {path: (TEMPLATES / source).read_text("utf-8") for path, source in sources.items()}
-    files["tests/test_my_plugin.py"] += (TEMPLATES / f"package/test_{kind}.py.in").read_text(
-        "utf-8"
-    )
-    if kind == "model":
+    own_tests = TEMPLATES / f"package/test_{stem}.py.in"
+    files["tests/test_my_plugin.py"] += own_tests.read_text("utf-8")
+    if kind.endswith("model"):
         needs = files["pyproject.toml"].replace('"numpy"', '"numpy", "onnxruntime"')
         files["pyproject.toml"] = needs.replace('"pytest"', '"onnx", "pytest"')
     playback, capture = (json.dumps([{"plugin": name} for name in side]) for side in SIDES[kind])

@@ -9,7 +9,7 @@ import aecfx
 
 PACKAGED_MODEL = Path(__file__).with_name("model.onnx")
 LATENCY_FRAMES = 0  # of the model; with overlapping frames, that is the frame less the hop
-AUDIO_INPUTS = ("signal", "reference", "echo")
+AUDIO_INPUTS = {"signal": "signal", "reference": "reference", "echo": "echo"}  # its name: ours
 
 
 class MyPlugin(aecfx.CapturePlugin):
@@ -43,23 +43,27 @@ class _Streaming(aecfx.CaptureProcessor):
     latency = LATENCY_FRAMES
 
     def __init__(self, session: onnxruntime.InferenceSession, setup: aecfx.Setup) -> None:
-        shapes = {
-            given.name: [size if isinstance(size, int) else 1 for size in given.shape]
-            for given in session.get_inputs()
+        given = {
+            x.name: [n if type(n) is int else 1 for n in x.shape] for x in session.get_inputs()
         }
-        self.session, self.hop = session, shapes["signal"][-1]
-        self.audio_shapes = {name: shapes.pop(name) for name in AUDIO_INPUTS if name in shapes}
-        self.states = [
-            {name: np.zeros(shape, np.float32) for name, shape in shapes.items()}
-            for _ in range(setup.channels)
-        ]
+        self.session, self.audio = session, {n: given[n] for n in given if n in AUDIO_INPUTS}
+        zeros = {
+            n: np.zeros(shape, np.float32) for n, shape in given.items() if n not in self.audio
+        }
+        hops = {max(shape) for shape in self.audio.values() if max(shape) == np.prod(shape)}
+        if len(hops) != 1 or len(session.get_outputs()) != 1 + len(zeros):
+            raise aecfx.ParameterError(
+                f"The model's inputs are {given}. Name those that are waveforms in AUDIO_INPUTS. "
+                "If it takes spectra, start from `aecfx new-plugin --kind spectral-model`."
+            )
+        self.hop, self.states = hops.pop(), [zeros] * setup.channels
 
     def process(self, capture: aecfx.Capture) -> None:
         echo = np.zeros_like(capture.signal) if capture.echo is None else capture.echo
         reference, clean = capture.reference.mean(axis=0), np.empty_like(capture.signal)
         for mic, state in enumerate(self.states):
             audio = {"signal": capture.signal[mic], "reference": reference, "echo": echo[mic]}
-            inputs = {name: audio[name].reshape(shape) for name, shape in self.audio_shapes.items()}
+            inputs = {n: audio[AUDIO_INPUTS[n]].reshape(shape) for n, shape in self.audio.items()}
             output, *next_state = self.session.run(None, inputs | state)
             clean[mic], self.states[mic] = output.ravel(), dict(zip(state, next_state, strict=True))
         capture.signal = clean

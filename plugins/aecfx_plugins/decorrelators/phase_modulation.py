@@ -7,8 +7,8 @@ import numpy as np
 from pydantic import Field
 
 from aecfx import Audio, Curve, Processor, Setup, sample_curve
+from aecfx.dsp import Stft
 from aecfx_plugins.decorrelators.base import PairwiseDecorrelator, curve_up_to, pairs_and_signs
-from aecfx_plugins.decorrelators.stft import Stft
 
 HOP_MS = 4  # the paper's 64 frames at 16 kHz, in a window of four hops
 PERCEPTUAL_ALPHA = ((500.0, pi / 20), (2500.0, pi / 2))

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from pydantic import Field, TypeAdapter, ValidationError
 
 from aecfx import Audio, Curve, ParameterError, Processor, Setup, sample_curve
+from aecfx.dsp import Frames, OverlapAdd
 from aecfx_plugins.decorrelators.base import PairwiseDecorrelator, curve_up_to, pairs_and_signs
-from aecfx_plugins.decorrelators.stft import Frames, OverlapAdd
 
 MAX_DELTA_R = 0.05
 ZERO_EXTENSION = 8  # the paper's M: with cubic interpolation, the error stays 60 dB down

@@ -72,7 +72,7 @@ def opened(chromium, folder):
     ("command", "heading", "pictures", "players"),
     [
         (["simulate", "--preset", f"{NAME}.json", *SCENE], "Misalignment", 5, 5),
-        (["compare", f"{NAME}.json", "linear", *SCENE], "Ranking", 6, 6),
+        (["compare", f"{NAME}.json", "linear", *SCENE], "Ranking", 7, 6),
         (
             ["cancel", f"{NAME}.wav", "ref.wav", "-o", "out.wav", "--preset", f"{NAME}.json"],
             "Delay map",

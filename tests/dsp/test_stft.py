@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from aecfx_plugins.decorrelators.stft import Stft
+from aecfx.dsp import Stft
 
 
 def run(stft, audio, hop, change):
@@ -22,3 +22,18 @@ def test_a_gain_that_jumps_between_hops_does_not_click():
     out = run(Stft(1, 64), np.ones((1, 6400), np.float32), 64, lambda x: x * random.integers(2))
     assert np.ptp(out[:, 512:]) > 0.9
     assert np.abs(np.diff(out[:, 512:])).max() < 0.02
+
+
+@pytest.mark.parametrize(("length", "hop"), [(512, 256), (512, 160), (321, 100)])
+def test_a_models_own_window_gives_its_spectra_and_the_signal_back(length, hop):
+    window = np.sqrt(np.hanning(length + 1)[:-1])
+    audio = np.random.default_rng(0).standard_normal((1, 20 * hop), np.float32)
+    stft, seen = Stft(1, hop, window=window), []
+    out = run(stft, audio, hop, lambda spectra: seen.append(spectra) or spectra)
+    np.testing.assert_allclose(seen[-1], np.fft.rfft(audio[:, -length:] * window), atol=1e-4)
+    np.testing.assert_allclose(out[:, length - hop :], audio[:, : hop - length], atol=1e-5)
+
+
+def test_frames_that_leave_gaps_are_refused():
+    with pytest.raises(ValueError, match="Shorten the hop"):
+        Stft(1, 256, window=np.hanning(257)[:-1])

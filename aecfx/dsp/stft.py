@@ -1,11 +1,12 @@
 """Processing in overlapping frames."""
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from aecfx import Audio
+from aecfx.core.processor import Audio
+from aecfx.errors import ParameterError
 
-Spectra = NDArray[np.complex128]  # (channels, bins)
+Spectra = NDArray[np.complexfloating]  # (channels, bins)
 
 
 class Frames:
@@ -37,17 +38,25 @@ class OverlapAdd:
 class Stft:
     """A short-time Fourier transform and its inverse, one hop at a time.
 
-    Analysis uses a Hamming window. Synthesis uses a Hann window, which ends at zero, so that
-    spectra may change freely from hop to hop without a click.
+    Without a `window`, a frame is `overlap` hops. Analysis then uses a Hamming window, and
+    synthesis a Hann window, which ends at zero, so that spectra may change freely without a click.
+    A given window is the frame's length, and serves for both. The output is `latency` frames late.
     """
 
-    def __init__(self, channels: int, hop: int, overlap: int = 4) -> None:
-        self.length = overlap * hop
-        self.latency = self.length - hop
-        self._analysis = np.hamming(self.length + 1)[:-1]
-        hann = np.hanning(self.length + 1)[:-1]
-        overlapped = (self._analysis * hann).reshape(overlap, hop).sum(axis=0)
-        self._synthesis = hann / np.tile(overlapped, overlap)
+    def __init__(
+        self, channels: int, hop: int, overlap: int = 4, *, window: ArrayLike | None = None
+    ) -> None:
+        if window is None:
+            self._analysis, taper = (f(overlap * hop + 1)[:-1] for f in (np.hamming, np.hanning))
+        else:
+            self._analysis = taper = np.ravel(window).astype(float)
+        self.length, self.latency = len(taper), len(taper) - hop
+        both = np.pad(self._analysis * taper, (0, -self.length % max(hop, 1)))
+        if hop < 1 or not (overlapped := both.reshape(-1, hop).sum(axis=0)).all():
+            raise ParameterError(
+                f"Frames of {self.length} that lie {hop} apart leave gaps. Shorten the hop."
+            )
+        self._synthesis = taper / np.resize(overlapped, self.length)
         self._frames = Frames(channels, self.length)
         self._sum = OverlapAdd(channels, self.length, hop)
 

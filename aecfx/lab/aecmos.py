@@ -1,0 +1,77 @@
+"""A chain on a real recording, rated by AECMOS (Purin et al., 2022), which predicts listeners."""
+
+import re
+
+import numpy as np
+import soxr
+
+from aecfx.chain import Chain
+from aecfx.core.processor import Audio
+from aecfx.errors import AudioError
+from aecfx.lab import metrics
+from aecfx.lab.extras import require
+from aecfx.lab.figures import Scores, rounded
+from aecfx.lab.response import response_of, streamed
+from aecfx.lab.scores import response_scores
+from aecfx.lab.signals import Signal
+
+# As the AEC Challenge names its recordings, and as the model names who talks in them.
+SCENARIOS = {"double.?talk": "dt", "far.?end": "st", "near.?end": "nst"}
+MODEL_RATE_HZ, WIDE_MODEL_RATE_HZ, LEAST_WIDE_RATE_HZ = 16_000, 48_000, 44_100
+PIECE_S = 19.9  # the model takes less than 20 s
+RATED_DOUBLE_TALK_S, SHORTEST_S, MOST_ERLE_DB = 15, 1, 60.0
+
+
+def require_aecmos() -> None:
+    require("speechmos.aecmos", "Rating recordings", "aecmos")
+
+
+def scenario_of(name: str) -> str | None:
+    return next((kind for text, kind in SCENARIOS.items() if re.search(text, name, re.I)), None)
+
+
+def score_recording(
+    chain: Chain, mic: Audio, reference: Audio, rate_hz: int, scenario: str | None, two_pass: bool
+) -> Scores:
+    """The first microphone is rated. With `two_pass` it is cleaned as a file, else as a stream."""
+    if (frames := min(mic.shape[1], reference.shape[1])) < SHORTEST_S * rate_hz:
+        raise AudioError(f"It is too short to rate. Give at least {SHORTEST_S} s.")
+    mic, reference = mic[:, :frames], reference[:, :frames]
+    response = response_of(chain.capture, rate_hz, len(reference), len(mic))
+    if two_pass:
+        clean = response.on_time(chain.cancel(mic, reference, rate_hz, two_pass=True))
+    else:
+        clean = response.on_time(streamed(chain, mic, reference, rate_hz))
+    # The challenge rates the last half of far-end talk, and the end of double talk.
+    starts = {"st": frames // 2, "dt": max(frames - RATED_DOUBLE_TALK_S * rate_hz, 0)}
+    rated = np.stack([reference.mean(axis=0), mic[0], clean[0]])[:, starts.get(scenario or "", 0) :]
+    echo, near = _opinions(rated, rate_hz, scenario)
+    both = {"echo_mos": echo, "near_mos": near, "mean_mos": (echo + near) / 2}
+    removed_db = min(metrics.erle_db(rated[1], rated[2]) + response.level_db, MOST_ERLE_DB)
+    scores = {
+        "st": {
+            "echo_mos": echo,
+            "mean_mos": echo,
+            "far_end_mos": echo,
+            "far_end_erle_db": removed_db,
+        },
+        "nst": {"near_mos": near, "mean_mos": near, "near_end_mos": near},
+        "dt": both | {"double_talk_echo_mos": echo, "double_talk_near_mos": near},
+        None: both,
+    }[scenario]
+    return rounded(scores | response_scores(response, rate_hz))
+
+
+def _opinions(signals: Signal, rate_hz: int, scenario: str | None) -> tuple[float, float]:
+    """Of the echo and of the talker, from reference, microphone and output."""
+    model = require("speechmos.aecmos", "Rating recordings", "aecmos")
+    is_wide = scenario and rate_hz >= LEAST_WIDE_RATE_HZ
+    model_hz = WIDE_MODEL_RATE_HZ if is_wide else MODEL_RATE_HZ
+    signals = soxr.resample(signals.T, rate_hz, model_hz).T.clip(-1, 1)
+    pieces = np.array_split(signals, int(signals.shape[1] / model_hz // PIECE_S) + 1, axis=1)
+    each = [
+        model.run({"lpb": played, "mic": mic, "enh": clean}, model_hz, scenario)
+        for played, mic, clean in pieces
+    ]
+    echo, near = (float(np.mean([one[key] for one in each])) for key in ("echo_mos", "deg_mos"))
+    return echo, near
