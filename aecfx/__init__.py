@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from aecfx.chain import Chain as Chain
+    from aecfx.chain import Stream as Stream
     from aecfx.chain import load as load
     from aecfx.core.curve import Curve as Curve
     from aecfx.core.curve import sample_curve as sample_curve
@@ -22,11 +23,13 @@ if TYPE_CHECKING:
     from aecfx.core.processor import Processor as Processor
     from aecfx.core.processor import Setup as Setup
     from aecfx.core.room import Room as Room
+    from aecfx.core.stage import Stage as Stage
     from aecfx.engine.containers import BandSplit as BandSplit
     from aecfx.engine.containers import Mix as Mix
+    from aecfx.engine.stage_meters import Meter as Meter
     from aecfx.engine.stats import Stats as Stats
-    from aecfx.engine.stream import Stream as Stream
     from aecfx.errors import AecfxError as AecfxError
+    from aecfx.errors import MissingDependencyError as MissingDependencyError
     from aecfx.errors import ParameterError as ParameterError
     from aecfx.host.registry import create as create
     from aecfx.host.registry import hookimpl as hookimpl
@@ -34,13 +37,14 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that `aecfx --help` waits for neither numba nor pydantic.
 _EXPORTS = {
-    "chain": ["Chain", "load"],
+    "chain": ["Chain", "Stream", "load"],
     "engine.containers": ["BandSplit", "Mix"],
     "core.curve": ["Curve", "sample_curve"],
     "core.room": ["Room"],
     "engine.stats": ["Stats"],
-    "engine.stream": ["Stream"],
-    "errors": ["AecfxError", "ParameterError"],
+    "engine.stage_meters": ["Meter"],
+    "core.stage": ["Stage"],
+    "errors": ["AecfxError", "MissingDependencyError", "ParameterError"],
     "core.plugin": [
         "INTERFACE_VERSION",
         "Canceller",

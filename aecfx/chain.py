@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -15,11 +15,13 @@ from aecfx._util.wording import quoted
 from aecfx.core import limits
 from aecfx.core.arrays import AnyAudio, like, to_planar
 from aecfx.core.plugin import Plugin, walk
+from aecfx.core.room import Room
+from aecfx.core.settings import parsed_setting
 from aecfx.core.validation import check_side
-from aecfx.engine import offline
+from aecfx.engine import editing, offline
 from aecfx.engine.containers import as_plugins
 from aecfx.engine.offline import debleeding, notices
-from aecfx.engine.stream import Stream
+from aecfx.engine.stream import Engine
 from aecfx.errors import ParameterError
 from aecfx.host import presets
 
@@ -40,6 +42,7 @@ class Chain:
             for plugin in walk(getattr(self, side)):
                 check_side(type(plugin), side)
         limits.check_plugin_count(len(list(walk(self.playback + self.capture))))
+        editing.check_labels(self.playback + self.capture)
         if not isinstance(description, str):
             raise ParameterError(f"A chain's description is text, not {quoted(description)}.")
         object.__setattr__(self, "description", description)
@@ -56,12 +59,22 @@ class Chain:
         mics: int = 1,
         block: int | None = None,
         playback_rate_hz: int | None = None,
-    ) -> Stream:
+        room: Room | None = None,
+        encoding: str = "s16le",
+        interrupt_ms: float = 0.0,
+        interrupt_dbfs: float | None = None,
+    ) -> "Stream":
         """Open the chain. `block` promises a fixed size, which saves up to 10 ms of latency.
 
-        With `playback_rate_hz`, what is played has a rate of its own.
+        With `playback_rate_hz`, what is played has a rate of its own. `room` is what an earlier
+        stream has learned. `encoding` is that of bytes: "s16le", "mulaw" or "alaw". Speech is not
+        `interrupting` until it has lasted `interrupt_ms`, and has reached `interrupt_dbfs`.
         """
-        return Stream(self.playback, self.capture, rate_hz, speakers, mics, block, playback_rate_hz)
+        layout = rate_hz, speakers, mics, block, playback_rate_hz
+        options = room, encoding, interrupt_ms, interrupt_dbfs
+        stream = Stream(self.playback, self.capture, *layout, *options)
+        stream._description = self.description
+        return stream
 
     def render(self, far: AnyAudio, rate_hz: int) -> AnyAudio:
         """Run a whole signal through the playback side: same length, latency taken out."""
@@ -116,6 +129,58 @@ class Chain:
         return [like(one.delivered, track) for one, track in zip(results, tracks, strict=True)]
 
 
+class Stream(Engine):
+    """Gives N frames for N. Open one with `Chain.stream`.
+
+    Audio is an array, or interleaved bytes. `play`, `capture` and any change may each come from a
+    thread of its own. A plugin that fails is bypassed, and named in `stats.faults`.
+    """
+
+    _description = ""
+
+    @property
+    def chain(self) -> Chain:
+        """What now runs."""
+        with self._change_lock:
+            return Chain(self._sides[0][0], self._sides[1][0], self._description)
+
+    def change(self, chain: Chain) -> None:
+        """Fade over to another chain. Stages that it shares with the present one keep their state.
+
+        If it cannot be opened, this raises, and the present one goes on.
+        """
+        if not isinstance(chain, Chain):
+            raise ParameterError("`change` takes a Chain, such as aecfx.load('voice').")
+        with self._change_lock:
+            self._change(chain.playback, chain.capture)
+            self._description = chain.description
+
+    def set(self, target: str, value: Any) -> None:
+        """Change a parameter, as in `set("trim.gain_db", -6)`. The stage is a label or a name."""
+        with self._change_lock:
+            self.change(with_value(self.chain, target, value))
+
+    def bypass(self, stage: str, bypass: bool = True) -> None:
+        """A bypassed stage keeps its latency, and goes on learning."""
+        with self._change_lock:
+            self.change(with_bypass(self.chain, stage, bypass))
+
+
+def with_value(chain: Chain, target: str, value: Any) -> Chain:
+    editing.split_target(target)
+    return with_values(chain, {target: value})
+
+
+def with_values(chain: Chain, values: Mapping[str, Any]) -> Chain:
+    sides = editing.with_values((chain.playback, chain.capture), values)
+    return Chain(*sides, chain.description)
+
+
+def with_bypass(chain: Chain, stage: str, bypass: bool) -> Chain:
+    sides = editing.with_bypass((chain.playback, chain.capture), stage, bypass)
+    return Chain(*sides, chain.description)
+
+
 def load(path_or_name: str | os.PathLike[str], *, allow_external: bool = False) -> Chain:
     """Open a preset file, or an installed preset by its name.
 
@@ -133,9 +198,12 @@ def dumps(chain: Chain) -> str:
     return presets.text_of(_as_preset(chain))
 
 
-def override(chain: Chain, settings: Iterable[str]) -> Chain:
-    """A chain with settings such as `kalman.tail_ms=400` applied."""
-    return Chain(*presets.overridden(_as_preset(chain), settings))
+def override(chain: Chain, settings: Iterable[str], bypassed: Iterable[str] = ()) -> Chain:
+    """A chain with settings such as `kalman.tail_ms=400` applied, and those stages bypassed."""
+    chain = with_values(chain, dict(map(parsed_setting, settings)))
+    for stage in bypassed:
+        chain = with_bypass(chain, stage, True)
+    return chain
 
 
 def _as_preset(chain: Chain) -> presets.Preset:

@@ -1,20 +1,29 @@
 """What the adapters share: one call, whose two sides learn their formats only when they start."""
 
 import asyncio
+import logging
 from time import monotonic
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from aecfx.chain import Chain, load
+from aecfx.chain import Chain, Stream, load
 from aecfx.core.limits import MAX_QUEUED_S
 from aecfx.core.pcm import Bytes
-from aecfx.engine.rehearsal import rehearse
+from aecfx.core.plugin import Canceller, CapturePlugin, Plugin, walk
+from aecfx.core.processor import Setup
+from aecfx.core.room import Room
+from aecfx.core.room import check as check_room
+from aecfx.engine.interruption import Thresholds
 from aecfx.engine.stats import Stats
-from aecfx.engine.stream import Stream, queued_s
+from aecfx.engine.stream import queued_s
+from aecfx.engine.warm_up import warm_up
 
 AHEAD_S = 0.04  # of the microphone, by which the stream may skip to follow a drift
 ABSENT_S = 1.0  # a microphone that gives nothing for so long was muted, and is not just late
-
-_rehearsed: set[str] = set()
+DOUBT_S = 1.0
+NO_INTERRUPTION = (
+    "No stage of this chain tells when someone talks, so `stats.interrupting` will never be true. "
+    "Add `suppressor`, as in the presets `default` and `voice`."
+)
 
 
 class Format(NamedTuple):
@@ -28,8 +37,19 @@ class Format(NamedTuple):
 class Duplex:
     """What was played waits here, where it can still be paused or dropped, until it is due."""
 
-    def __init__(self, chain: Chain | str) -> None:
+    def __init__(self, chain: Chain | str, room: Room | None, thresholds: Thresholds) -> None:
         chain = chain if isinstance(chain, Chain) else load(chain)
+        if room is not None:
+            check_room(room)
+        self._options: dict[str, Any] = {
+            "room": room,
+            "interrupt_ms": thresholds.ms,
+            "interrupt_dbfs": thresholds.dbfs,
+        }
+        # Any plugin may report talk, so one second of silence about it comes before the warning.
+        self._doubted_s: float | None = 0.0
+        if any(_may_suppress(one) for one in walk(chain.capture)):
+            self._doubted_s = None
         self._chains = Chain(playback=chain.playback), Chain(capture=chain.capture)
         self.far_format = Format(24_000, 1)  # until something is played
         self.is_paused = False
@@ -54,7 +74,9 @@ class Duplex:
     async def open_capture(self, form: Format) -> Stream:
         while self._capture is None or self._formats != (form, self.far_format):
             far = self.far_format
-            self._capture = await asyncio.to_thread(_open, self._chains[1], form, far)
+            self._capture = await asyncio.to_thread(
+                _open, self._chains[1], form, far, **self._options
+            )
             self._formats = form, far
         return self._capture
 
@@ -77,7 +99,19 @@ class Duplex:
             due = self._waiting[: far.bytes_in(max(mic_s + AHEAD_S - queued_s(stream), 0))]
             del self._waiting[: len(due)]
             stream.play(due)
-        return stream.capture(mic)
+        clean = stream.capture(mic)
+        if self._doubted_s is not None:
+            self._look_for_talk(stream.stats, self._doubted_s + mic_s)
+        return clean
+
+    def _look_for_talk(self, stats: Stats, after_s: float) -> None:
+        reports_talk = stats.near_end_active or stats.near_end_probability > 0
+        self._doubted_s = None if reports_talk or after_s > DOUBT_S else after_s
+        if after_s > DOUBT_S and not reports_talk:
+            logging.getLogger("aecfx").warning(NO_INTERRUPTION)
+
+    def room(self) -> Room | None:
+        return self._capture.room() if self._capture else self._options["room"]
 
     def skip(self, seconds: float) -> None:
         """So much of what was waiting will not be played."""
@@ -88,9 +122,15 @@ class Duplex:
         self._played_until_s = monotonic() + keep_s
 
 
-def _open(chain: Chain, mic: Format, far: Format) -> Stream:
-    channels = {"speakers": far.channels, "mics": mic.channels}
-    if (key := repr((chain, channels))) not in _rehearsed:
-        rehearse(chain.stream(mic.rate_hz, **channels))
-        _rehearsed.add(key)
-    return chain.stream(mic.rate_hz, playback_rate_hz=far.rate_hz, **channels)
+def _may_suppress(plugin: Plugin) -> bool:
+    is_on_capture = isinstance(plugin, CapturePlugin) and not plugin.aligns
+    return is_on_capture and not isinstance(plugin, Canceller)
+
+
+def _open(chain: Chain, mic: Format, far: Format, **options: Any) -> Stream:
+    warm_up((chain.playback, chain.capture), Setup(mic.rate_hz, far.channels, mic.channels))
+    room = options.get("room")
+    if room and room.paths.shape[:2] != (mic.channels, far.channels):
+        options["room"] = None  # the far end's format may still be a guess
+    options |= {"speakers": far.channels, "mics": mic.channels}
+    return chain.stream(mic.rate_hz, playback_rate_hz=far.rate_hz, **options)

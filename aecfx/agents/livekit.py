@@ -4,6 +4,8 @@ from typing import Any
 
 from aecfx.agents.duplex import Duplex, Format
 from aecfx.chain import Chain
+from aecfx.core.room import Room
+from aecfx.engine.interruption import Thresholds
 from aecfx.engine.stats import Stats
 from aecfx.errors import MissingDependencyError, ParameterError
 
@@ -23,14 +25,22 @@ ROOM_LABEL, ROOM_QUEUE_S = "RoomIO", 0.25
 class EchoCanceller:
     """Wraps the session's audio. Make it after `session.start`, and before the agent speaks."""
 
-    def __init__(self, session: "AgentSession[Any]", chain: Chain | str = "default") -> None:
+    def __init__(
+        self,
+        session: "AgentSession[Any]",
+        chain: Chain | str = "default",
+        *,
+        room: Room | None = None,
+        interrupt_ms: float = 0.0,
+        interrupt_dbfs: float | None = None,
+    ) -> None:
         source, sink = session.input.audio, session.output.audio
         if source is None or sink is None:
             raise ParameterError(
                 "The session has no audio input or no audio output yet. "
                 "Make the EchoCanceller after `await session.start(...)`."
             )
-        self._duplex = Duplex(chain)
+        self._duplex = Duplex(chain, room, Thresholds(interrupt_ms, interrupt_dbfs))
         self._duplex.far_format = Format(sink.sample_rate or self._duplex.far_format.rate_hz, 1)
         session.input.audio = _Input(source, self._duplex)
         session.output.audio = _Output(sink, self._duplex)
@@ -39,6 +49,10 @@ class EchoCanceller:
     def stats(self) -> Stats | None:
         """As `Stream.stats`; None until the microphone's first frame."""
         return self._duplex.stats
+
+    def room(self) -> Room | None:
+        """What has been learned, for the next call's `room`."""
+        return self._duplex.room()
 
 
 class _Input(io.AudioInput):

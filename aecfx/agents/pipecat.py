@@ -4,6 +4,8 @@ from typing import Any
 
 from aecfx.agents.duplex import Duplex, Format
 from aecfx.chain import Chain
+from aecfx.core.room import Room
+from aecfx.engine.interruption import Thresholds
 from aecfx.engine.stats import Stats
 from aecfx.errors import MissingDependencyError
 
@@ -23,10 +25,20 @@ class EchoFilters:
     """For one call: pass `input` as `audio_in_filter`, and `output` as `audio_out_filter`.
 
     `speakers` and `mics` are the transport's `audio_out_channels` and `audio_in_channels`.
+    The other options are those of `Chain.stream`.
     """
 
-    def __init__(self, chain: Chain | str = "default", *, speakers: int = 1, mics: int = 1) -> None:
-        self._duplex = Duplex(chain)
+    def __init__(
+        self,
+        chain: Chain | str = "default",
+        *,
+        speakers: int = 1,
+        mics: int = 1,
+        room: Room | None = None,
+        interrupt_ms: float = 0.0,
+        interrupt_dbfs: float | None = None,
+    ) -> None:
+        self._duplex = Duplex(chain, room, Thresholds(interrupt_ms, interrupt_dbfs))
         self.input: BaseAudioFilter = _Input(self._duplex, mics)
         self.output: BaseAudioFilter = _Output(self._duplex, speakers)
 
@@ -34,6 +46,10 @@ class EchoFilters:
     def stats(self) -> Stats | None:
         """As `Stream.stats`; None until the pipeline has started."""
         return self._duplex.stats
+
+    def room(self) -> Room | None:
+        """What has been learned, for the next call's `room`."""
+        return self._duplex.room()
 
     def watch(self, transport: BaseTransport) -> None:
         """Forget the audio that the transport throws away at an interruption.

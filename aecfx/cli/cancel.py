@@ -1,12 +1,14 @@
 """`aecfx cancel`."""
 
 from dataclasses import asdict
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from aecfx.cli import options
 from aecfx.cli.output import print_json, progress, show
+from aecfx.cli.results import make_folder
 from aecfx.files.destination import AnyPath, check_destination, is_standard_output
 
 if TYPE_CHECKING:
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 @options.chain_options
 @options.pair_options
 @click.option("--report", metavar="FILE.html", help="Also write a page with curves and players.")
+@click.option("--stages", type=Path, metavar="DIR", help="Also write each capture stage's output.")
 @options.force_option
 @options.json_option
 def command(
@@ -31,6 +34,7 @@ def command(
     two_pass: bool,
     mix: bool,
     report: str | None,
+    stages: Path | None,
     force: bool,
     as_json: bool,
 ) -> None:
@@ -51,7 +55,15 @@ def command(
 
     from aecfx.files.cancelling import cancel_pair
     from aecfx.files.pair import Pair
+    from aecfx.files.stage_files import stage_paths
 
+    paths = [] if stages is None else stage_paths(stages, chain.capture)
+    if stages is not None:
+        make_folder(stages)
+    for path in paths:
+        check_destination(path, force=force, inputs=inputs)
+        if path.resolve() == Path(output).resolve():
+            raise click.UsageError(f"--stages writes {output} too. Choose another name for -o.")
     with progress("Cancelling") as advance:
         result, verdict = cancel_pair(
             chain,
@@ -62,6 +74,7 @@ def command(
             force=force,
             on_progress=advance,
             watch=page.watch if page else None,
+            stage_paths=paths,
         )
     if page:
         page.write(chain, verdict, result.warnings)

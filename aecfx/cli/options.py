@@ -23,6 +23,13 @@ plugin_files_option = click.option(
     metavar="FILE.py",
     help="Load the plugins of a Python file. Repeatable.",
 )
+allow_external_option = click.option(
+    "--allow-external", is_flag=True, help="Allow VST3 and Audio Unit plugins, and models."
+)
+call_option = click.option("--call", type=int, metavar="N", help="Which call, if several run.")
+control_option = click.option(
+    "--control/--no-control", default=True, help="Serve `aecfx ctl` and the panel.  [default: on]"
+)
 output_option = click.option(
     "-o",
     "--output",
@@ -32,8 +39,8 @@ output_option = click.option(
 )
 
 
-def pair_options(command: Command) -> Command:
-    """Add the options that give the command `choice`, `two_pass` and `mix`."""
+def choice_options(command: Command) -> Command:
+    """Add the options that give the command `choice`."""
 
     @wraps(command)
     def with_choice(*args: Any, **others: Any) -> Any:
@@ -46,8 +53,6 @@ def pair_options(command: Command) -> Command:
         "--ref-track": (track, "The reference's audio track, from 1."),
         "--mic-channels": (channels, "The microphone's channels, from 1: left, 1 or 1,2."),
         "--ref-channels": (channels, "The reference's channels, from 1: right, 2,3 or 2-7."),
-        "--two-pass/--no-two-pass": ({"default": True}, "Learn the room first.  [default: on]"),
-        "--mix": ({"is_flag": True}, "Write the clean microphone and the far end together."),
     }
     result: Command = with_choice
     for name, (settings, text) in reversed(described.items()):
@@ -55,19 +60,35 @@ def pair_options(command: Command) -> Command:
     return result
 
 
+def pair_options(command: Command) -> Command:
+    """Add the options that give the command `choice`, `two_pass` and `mix`."""
+    two_pass = click.option(
+        "--two-pass/--no-two-pass", default=True, help="Learn the room first.  [default: on]"
+    )
+    mix = click.option(
+        "--mix", is_flag=True, help="Write the clean microphone and the far end together."
+    )
+    return choice_options(two_pass(mix(command)))
+
+
 def plugin_options(command: Command) -> Command:
-    """Add the options that give the command `settings`, `plugin_files`, `allow_external`."""
+    """Add the options that give the command the last four fields of a `ChainSource`."""
     settings = click.option(
         "--set",
         "settings",
         multiple=True,
-        metavar="PLUGIN.PARAM=VALUE",
-        help="Override a parameter, as in kalman.tail_ms=400. Repeatable.",
+        metavar="STAGE.PARAM=VALUE",
+        help="Override a parameter, as in kalman.tail_ms=400. STAGE is a label or a plugin name. "
+        "Repeatable.",
     )
-    allow_external = click.option(
-        "--allow-external", is_flag=True, help="Let the preset load VST3 and Audio Unit plugins."
+    bypassed = click.option(
+        "--bypass",
+        "bypassed",
+        multiple=True,
+        metavar="STAGE",
+        help="Bypass the stage with this label or plugin name. Repeatable.",
     )
-    return settings(plugin_files_option(allow_external(command)))
+    return settings(bypassed(plugin_files_option(allow_external_option(command))))
 
 
 def chain_options(command: Command) -> Command:
@@ -80,9 +101,10 @@ def chain_options(command: Command) -> Command:
         settings: tuple[str, ...],
         plugin_files: tuple[Path, ...],
         allow_external: bool,
+        bypassed: tuple[str, ...],
         **others: Any,
     ) -> Any:
-        source = ChainSource(preset, settings, plugin_files, allow_external)
+        source = ChainSource(preset, settings, plugin_files, allow_external, bypassed)
         return command(*args, chain_source=source, **others)
 
     preset = click.option(

@@ -6,27 +6,36 @@ from typing import TYPE_CHECKING
 
 import click
 
-from aecfx.cli.options import json_option, plugin_files_option
-from aecfx.cli.output import print_json, print_table, show
-from aecfx.errors import PluginError
+from aecfx.cli.options import allow_external_option, json_option, plugin_files_option
+from aecfx.cli.output import print_json, print_table, say, show
+from aecfx.errors import MissingDependencyError, PluginError
 
 if TYPE_CHECKING:
     from aecfx.core.plugin import Plugin
     from aecfx.host.registry.reference import Description
 
+EXTERNAL = dict.fromkeys((".vst3", ".lv2", ".so", ".dll", ".vst"), "pedalboard.VST3Plugin")
+EXTERNAL[".component"] = "pedalboard.AudioUnitPlugin"
+
 
 @click.command("plugins")
-@click.argument("name", required=False)
+@click.argument("name", required=False, metavar="[NAME|FILE.vst3]")
 @click.option(
     "--check",
     is_flag=True,
     help="Run the conformance kit on NAME, else on --plugin's, else on all but pedalboard's.",
 )
 @plugin_files_option
+@allow_external_option
 @json_option
 @click.option("--markdown", is_flag=True, help="Print the reference page of the bundled plugins.")
 def command(
-    name: str | None, check: bool, plugin_files: tuple[Path, ...], as_json: bool, markdown: bool
+    name: str | None,
+    check: bool,
+    plugin_files: tuple[Path, ...],
+    allow_external: bool,
+    as_json: bool,
+    markdown: bool,
 ) -> None:
     """List the plugins, or show or check one."""
     from aecfx.host import registry
@@ -35,6 +44,13 @@ def command(
 
     if markdown and (name or check or as_json):
         raise click.UsageError("--markdown prints the whole page. Leave out the other arguments.")
+    if name and Path(name).suffix.lower() in EXTERNAL:
+        if check or not allow_external:
+            raise click.UsageError(
+                "Listing its parameters runs it. If you trust it, pass --allow-external alone."
+            )
+        found = reference.describe_file(EXTERNAL[Path(name).suffix.lower()], name)
+        return print_json(asdict(found)) if as_json else _show(found)
     from_files = [kind for path in plugin_files for kind in registry.load_file(path)]
     catalogue = registry.installed()
     claims = catalogue.claims() if name is None else [catalogue.find(name)]
@@ -42,7 +58,8 @@ def command(
         click.echo(reference.markdown(claims).encode())
     elif check:
         kinds = [claim.item for claim in claims if name or claim.owner != PEDALBOARD]
-        _check(from_files if from_files and not name else kinds, as_json)
+        kinds = from_files if from_files and not name else kinds
+        _check([kind for kind in kinds if _has_its_library(kind, is_needed=bool(name))], as_json)
     else:
         plugins = [reference.describe(claim) for claim in claims]
         if as_json:
@@ -52,6 +69,7 @@ def command(
         else:
             rows = [(p.name, p.kind, p.owner, p.summary) for p in plugins]
             print_table(("plugin", "kind", "from", "summary"), rows)
+    return None
 
 
 def _show(plugin: "Description") -> None:
@@ -64,6 +82,22 @@ def _show(plugin: "Description") -> None:
         print_table(COLUMNS, plugin.rows())
     else:
         show("It has no parameters.")
+
+
+def _has_its_library(kind: type["Plugin"], is_needed: bool) -> bool:
+    from aecfx.core.plugin import own_setup
+    from aecfx.core.processor import Setup
+
+    try:
+        kind().open(own_setup(kind(), Setup(16_000, 2, 2)))
+    except MissingDependencyError as error:
+        if is_needed:
+            raise
+        say(f"Not checked: {error}")
+        return False
+    except Exception:
+        pass  # the kit says what is wrong
+    return True
 
 
 def _check(kinds: list[type["Plugin"]], as_json: bool) -> None:

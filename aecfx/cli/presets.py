@@ -20,6 +20,7 @@ def command(
     settings: tuple[str, ...],
     plugin_files: tuple[Path, ...],
     allow_external: bool,
+    bypassed: tuple[str, ...],
     schema: bool,
     as_json: bool,
 ) -> None:
@@ -30,10 +31,12 @@ def command(
 
     if schema and preset is not None:
         raise click.UsageError("One schema serves all presets. Leave out the name, or --schema.")
-    if settings and preset is None:
-        raise click.UsageError("--set changes a preset. Name one, as in `aecfx presets default`.")
+    if (settings or bypassed) and preset is None:
+        raise click.UsageError(
+            "--set and --bypass change a preset. Name one, as in `aecfx presets default`."
+        )
     if preset is not None:
-        chain = ChainSource(preset, settings, plugin_files, allow_external).load()
+        chain = ChainSource(preset, settings, plugin_files, allow_external, bypassed).load()
         click.echo(dumps(chain).encode(), nl=False)
         return
     for path in plugin_files:

@@ -26,6 +26,13 @@ def whole_number(value: object, what: str, lowest: int, highest: int, cure: str)
     return number
 
 
+def number(value: object, what: str, lowest: float, highest: float) -> None:
+    if isinstance(value, bool) or not (
+        isinstance(value, Real) and lowest <= float(value) <= highest
+    ):
+        raise ParameterError(f"{what} is {value!r}. Give a number from {lowest} to {highest}.")
+
+
 def checked_rate_hz(rate_hz: object) -> int:
     cure = "Resample the audio into that range."
     return whole_number(rate_hz, "The sample rate in Hz", MIN_RATE_HZ, MAX_RATE_HZ, cure)

@@ -2,9 +2,10 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
+from copy import copy
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, ClassVar, Final, Self
+from typing import Any, ClassVar, Final, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -13,7 +14,14 @@ from aecfx.core.parameters import coercion, explained, invalid
 from aecfx.core.processor import CaptureProcessor, Processor, Setup
 from aecfx.errors import ParameterError, PluginError
 
-INTERFACE_VERSION: Final = 2  # rises when plugins can use something that older hosts lack
+INTERFACE_VERSION: Final = 3  # rises when plugins can use something that older hosts lack
+
+
+class Mark(NamedTuple):
+    """What `aecfx.Stage` adds to a plugin."""
+
+    label: str | None = None
+    bypass: bool = False
 
 
 class Plugin(BaseModel):
@@ -28,6 +36,7 @@ class Plugin(BaseModel):
     rates_hz: ClassVar[tuple[int, ...]] = ()  # if it runs only at these, the engine converts
     # Parameters that name a file which it runs. A preset may set them only with the opt-in.
     external_files: ClassVar[tuple[str, ...]] = ()
+    _aecfx_mark: Mark = Mark()  # under a name that no subclass will want
 
     def __init__(self, /, *unnamed: Any, **parameters: Any) -> None:
         kind = type(self)
@@ -62,7 +71,22 @@ class Plugin(BaseModel):
     def replace(self, /, **parameters: Any) -> Self:
         """A copy with other values for some parameters."""
         kept = {parameter: getattr(self, parameter) for parameter in type(self).model_fields}
-        return type(self)(**kept | parameters)
+        return type(self)(**kept | parameters)._marked(self._aecfx_mark)
+
+    def __repr__(self) -> str:
+        plain, (label, bypass) = super().__repr__(), self._aecfx_mark
+        return f"Stage({plain}, {label=}, {bypass=})" if label or bypass else plain
+
+    def _marked(self, mark: Mark) -> Self:
+        if mark == self._aecfx_mark:
+            return self
+        twin = copy(self)
+        twin._aecfx_mark = mark
+        return twin
+
+    def _with_values(self, values: Mapping[str, Any]) -> Self:
+        """For `set`, which may reach more than the fields."""
+        return self.replace(**values)
 
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
         """As `replace`. pydantic's own would let an unchecked size through to a kernel."""
@@ -137,5 +161,6 @@ def any_aligns(plugins: Iterable[Plugin]) -> bool:
 
 def aligner_reach_s(plugins: Iterable[Plugin]) -> float:
     """The longest delay that the plugins find by themselves; 0 if none of them aligns."""
-    aligners = [p for p in walk(plugins) if isinstance(p, CapturePlugin) and p.aligns]
+    heard = (plugin for plugin in walk(plugins) if not plugin._aecfx_mark.bypass)
+    aligners = [p for p in heard if isinstance(p, CapturePlugin) and p.aligns]
     return max((getattr(p, "max_delay_ms", 1000) / 1000 for p in aligners), default=0.0)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Final, NamedTuple
+from typing import Any, Final, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,7 @@ from aecfx.core.room import Room
 
 Audio = NDArray[np.float32]  # (channels, frames), C-contiguous
 ANY_SIZE: Final = 1  # the hop of an effect whose result does not depend on the block size
+Commit = Callable[[], None]
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,6 +63,12 @@ class Findings:
     echo_evidence: EchoEvidence | None = None
     near_end_probability: float = 0.0
     path_change: float = 0.0  # from 0 to 1: how steadily the error pulls the filter one way
+    # Set by a suppressor, and cleared by the canceller that reads it: the share of each bin's
+    # power in the last hop of the error that was no echo. It is (mics, hop + 1).
+    near_end_share: Audio | None = None
+    mic_leads: float = 0.0  # from 0 to 1: the evidence that the reference repeats the microphone
+    # Set by an aligner: from the aligned reference to a second loudspeaker's echo, if one lags.
+    second_arrival_frames: float | None = None
 
 
 @dataclass(slots=True)
@@ -78,6 +85,8 @@ class Capture:
     path_shift: int = 0  # taps by which that move made the echo paths later; negative is earlier
     skipped_frames: int = 0  # the caller left out so much reference; negative if it repeated some
     skipped_reference: Audio | None = None  # what was left out, if that is known
+    # For each frame, whether the microphone's never arrived and is silence; None if all did.
+    lost: NDArray[np.bool_] | None = None
 
 
 class Processor(ABC):
@@ -89,6 +98,14 @@ class Processor(ABC):
     @abstractmethod
     def process(self, audio: Audio) -> Audio:
         """Return one hop for one hop. The result may be a buffer that the next call reuses."""
+
+    def prepare_change(self, plugin: Any) -> Commit | None:
+        """Take other parameters in place, or return None to be opened anew and faded in.
+
+        It runs beside `process`, on another thread, and must change nothing. What it returns is
+        called between two hops, must be quick, and may alter neither `hop` nor `latency`.
+        """
+        return None
 
 
 class CaptureProcessor(ABC):
@@ -112,3 +129,7 @@ class CaptureProcessor(ABC):
     def start_from(self, room: Room) -> Room:
         """Before the first hop, take what is known. Return the room as later stages see it."""
         return room
+
+    def prepare_change(self, plugin: Any) -> Commit | None:
+        """As for a `Processor`."""
+        return None

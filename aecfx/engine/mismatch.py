@@ -81,7 +81,7 @@ def find_rates(mic: ArrayLike, reference: ArrayLike, pairs: Iterable[Rates]) -> 
     """The pair at whose ratio the two keep time, if one stands out. Of equal ones, the last."""
     mic_db, reference_db = _levels(mic), _levels(reference)
     by_pace = {one[0] / one[1]: one for one in pairs if max(one) / min(one) < LARGEST_RATIO}
-    scores = {pace: _likeness(mic_db, reference_db, pace) for pace in by_pace}
+    scores = {pace: _envelope_correlation(mic_db, reference_db, pace) for pace in by_pace}
     best, known = max(scores, key=scores.__getitem__), [*filter(None, scores.values())]
     is_clear = len(known) >= LEAST_RATES and scores[best] > np.median(known) + LEAST_LEAD
     return by_pace[best] if is_clear else None
@@ -98,7 +98,7 @@ def _smoothed(levels_db: Levels, hops: int) -> Levels:
     ]
 
 
-def _likeness(mic_db: Levels, reference_db: Levels, pace: float) -> float:
+def _envelope_correlation(mic_db: Levels, reference_db: Levels, pace: float) -> float:
     """The mean correlation of the reference's phrases with their best places in the microphone."""
     hops = np.arange(len(reference_db))
     played_db = np.interp(np.arange(0, len(hops), pace), hops, _smoothed(reference_db, 3))

@@ -17,6 +17,10 @@ class Reblocker:
         self._waiting = Fifo(inputs)
         self._done = Fifo(outputs, self.latency)
 
+    @property
+    def waiting_frames(self) -> int:
+        return len(self._waiting)
+
     def __call__(self, step: Callable[[Audio], Audio], audio: Audio) -> Audio:
         """`step` is not kept: that circle would hold a finished stream's memory."""
         self._waiting.push(audio)

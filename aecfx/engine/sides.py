@@ -8,7 +8,8 @@ from aecfx.core.plugin import Plugin
 from aecfx.core.processor import Audio, Capture, Findings, Setup
 from aecfx.engine.erle_meter import ErleMeter
 from aecfx.engine.faults import Fault
-from aecfx.engine.interruption import Interruption
+from aecfx.engine.gaps import Gaps
+from aecfx.engine.interruption import Interruption, Thresholds
 from aecfx.engine.mismatch import MismatchWatch
 from aecfx.engine.reblock import Reblocker
 from aecfx.engine.sanitising import energy_of, make_usable, unchecked, usable_copy
@@ -22,25 +23,33 @@ class PlaybackSide:
     def __init__(
         self, plugins: Sequence[Plugin], setup: Setup, block: int, faults: list[Fault]
     ) -> None:
-        self._series = Series(plugins, setup, faults)
-        self._block, self._findings = block, Findings()
+        self.series = Series(plugins, setup, faults)
+        self._block, self._findings, self.has_run = block, Findings(), False
         self._reblocker = None
-        self.latency = self._series.latency
-        if not all(stage.takes_any_size for stage in self._series.stages):
-            channels = setup.channels
-            self._reblocker = Reblocker(setup.hop, block, channels, channels)
-            self.latency += self._reblocker.latency
+        if self._takes_any_size():
+            self.series.block = block
+        else:
+            self._reblocker = Reblocker(setup.hop, block, setup.channels, setup.channels)
+
+    @property
+    def latency(self) -> int:
+        return self.series.latency + (self._reblocker.latency if self._reblocker else 0)
 
     def process(self, far: Audio) -> Audio:
+        self.has_run = True
+        if far.shape[1] % self._block and (self._reblocker or not self._takes_any_size()):
+            _check_promise(far.shape[1], self._block)
         if self._reblocker is None:
             return self._step(far).copy() if far.shape[1] else far.copy()
-        _check_promise(far.shape[1], self._block)
         return self._reblocker(self._step, far)
+
+    def _takes_any_size(self) -> bool:
+        return all(switch.runner.takes_any_size for switch in self.series.switches)
 
     def _step(self, far: Audio) -> Audio:
         usable = usable_copy(far)
         record = Capture(usable, usable, self._findings)
-        self._series.process(record)
+        self.series.process(record)
         return record.signal
 
 
@@ -48,12 +57,18 @@ class CaptureSide:
     """Microphones and reference in, clean signal out."""
 
     def __init__(
-        self, plugins: Sequence[Plugin], setup: Setup, block: int, faults: list[Fault]
+        self,
+        plugins: Sequence[Plugin],
+        setup: Setup,
+        block: int,
+        faults: list[Fault],
+        thresholds: Thresholds,
     ) -> None:
         self.series = Series(plugins, setup, faults)
         self.findings = Findings()
-        self.meter, self.interruption = ErleMeter(), Interruption(setup.hop)
-        self.is_metered = True
+        self.meter, self.interruption = ErleMeter(), Interruption(setup, thresholds)
+        self.is_metered, self.has_run = True, False
+        self._gaps: Gaps | None = None
         self.mismatch_watch: MismatchWatch | None = None
         self._skipped_frames = 0  # to tell the processors with the next hop
         self._skipped_reference: Audio | None = None
@@ -64,9 +79,27 @@ class CaptureSide:
         self._reblocker = Reblocker(setup.hop, block, rows, setup.channels)
         self._usable = unchecked(make_usable)
         self._whole_hops = self._reblocker.latency == 0
-        self.latency = self.series.latency + self._reblocker.latency
+
+    @property
+    def latency(self) -> int:
+        return self.series.latency + self._reblocker.latency
 
     def process(self, mic: Audio, reference: Audio) -> Audio:
+        self.has_run = True
+        if (gaps := self._gaps) is None:
+            return self._run(mic, reference)
+        clean = gaps.cut(self._run(mic, reference), mic.shape[1])
+        self._gaps = None if gaps.is_over else gaps
+        return clean
+
+    def run_through_gap(self, reference: Audio) -> None:
+        """The microphone's audio is missing for as long as this was played."""
+        self.check_size(frames := reference.shape[1])
+        self._gaps = gaps = self._gaps or Gaps(self._mics, self._reblocker.waiting_frames)
+        gaps.add(frames, self.latency)
+        gaps.cut(self._run(np.zeros((self._mics, frames), np.float32), reference), 0)
+
+    def _run(self, mic: Audio, reference: Audio) -> Audio:
         frames, hop = mic.shape[1], self._hop
         if self._whole_hops and frames == hop:
             return self._step(mic, reference).copy()
@@ -111,6 +144,11 @@ class CaptureSide:
         if self._skipped_frames:
             capture.skipped_frames, self._skipped_frames = self._skipped_frames, 0
             capture.skipped_reference = self._skipped_reference
+        if self._gaps:
+            capture.lost = lost = self._gaps.lost_in_next(self._hop)
+            if lost is not None:  # it says nothing of the levels
+                self.series.process(capture)
+                return capture.signal
         self.series.process(capture)
         clean = capture.signal
         self.meter.add(mic_energy, clean_energy := energy_of(clean), reference_energy)

@@ -2,43 +2,53 @@
 
 import logging
 from collections.abc import Sequence
-from threading import Lock
+from functools import partial
+from math import ceil
+from threading import Lock, RLock
 from typing import Any, overload
 
 import numpy as np
 
+from aecfx._util.wording import nearest, quoted
 from aecfx.core import limits
 from aecfx.core.arrays import AnyAudio, like, to_planar
-from aecfx.core.pcm import BYTES, Bytes, Decoder, encode
-from aecfx.core.plugin import Plugin, state_bytes
+from aecfx.core.pcm import BYTES, ENCODINGS, Bytes, Decoder, encode
+from aecfx.core.plugin import Plugin, state_bytes, walk
 from aecfx.core.processor import Audio, Setup
 from aecfx.core.room import Room
+from aecfx.core.room import check as check_room
 from aecfx.dsp.buffers import Fifo
 from aecfx.dsp.resampling import Resampler
 from aecfx.engine.faults import Fault, raise_first
+from aecfx.engine.interruption import Thresholds
 from aecfx.engine.mismatch import MismatchWatch
-from aecfx.engine.rooms import room_of
+from aecfx.engine.rooms import at_rate, room_of
 from aecfx.engine.sanitising import clip, energy_of, usable_copy
 from aecfx.engine.sides import CaptureSide, PlaybackSide
+from aecfx.engine.stage_meters import Meter, meters_of, remove_gauges
+from aecfx.engine.stage_outputs import StageOutputs
 from aecfx.engine.stats import Stats
+from aecfx.engine.switching.matching import has_same_values
 from aecfx.engine.timeline import Timeline
-from aecfx.errors import AudioError
+from aecfx.errors import AudioError, ParameterError
 
 REFERENCE_BANDWIDTH = 0.98  # a microphone hears echo right up to its Nyquist frequency
 ROUNDING_S, LONGEST_WAIT_S = 0.001, 10.0  # by which `cancel`'s two sides may differ: arrays, bytes
+LONGEST_GAP_S = 3.0  # of a longer one, only the end is run: no echo of the rest is still to come
 CONVERGED_ERLE_DB = 10.0  # for a canceller that does not say
 LATE_REFERENCE = (
     "The reference arrives %.0f ms after its echo, which therefore cannot be removed. Hand it over "
-    "before it is played, or delay the microphone by more than that."
+    "before it is played, or delay the microphone by more than that. If the reference only repeats "
+    "the talker, as a monitor does, nothing is wrong."
+)
+OVERTAKEN_REFERENCE = (
+    "The reference now arrives %.0f ms after its echo, which it led before. If microphone packets "
+    "are being lost, report each loss with `mic_skipped`. Otherwise delay the microphone."
 )
 
 
-class Stream:
-    """Gives N frames for N. Open one with `Chain.stream`.
-
-    Audio is an array, or bytes of interleaved 16-bit samples. `play` and `capture` may run on two
-    threads. A plugin that fails is bypassed, and named in `stats.faults`.
-    """
+class Engine:
+    """The audio of a `Stream`, which knows its plugins but no `Chain`."""
 
     def __init__(
         self,
@@ -50,7 +60,16 @@ class Stream:
         block: int | None,
         playback_rate_hz: int | None = None,
         room: Room | None = None,
+        encoding: str = "s16le",
+        interrupt_ms: float = 0.0,
+        interrupt_dbfs: float | None = None,
     ) -> None:
+        if not isinstance(encoding, str) or encoding not in ENCODINGS:
+            raise ParameterError(
+                f"{quoted(encoding)} is no encoding. {nearest(encoding, ENCODINGS)}"
+            )
+        self._sample_type = ENCODINGS[encoding]
+        self._thresholds = Thresholds(interrupt_ms, interrupt_dbfs)
         self.rate_hz = limits.checked_rate_hz(rate_hz)
         self.playback_rate_hz = limits.checked_rate_hz(
             rate_hz if playback_rate_hz is None else playback_rate_hz
@@ -71,25 +90,66 @@ class Stream:
             (capture, Setup(self.rate_hz, self.speakers, self.mics)),
         )
         limits.check_state_bytes(sum(state_bytes(*side) for side in self._sides))
-        self._room = room
-        self._play_lock, self._capture_lock = Lock(), Lock()
-        self._warns, self._told_of_late_reference = True, False
+        self._room = None if room is None else self._fitted(room)
+        self._play_lock, self._capture_lock, self._change_lock = Lock(), Lock(), RLock()
+        self._warns, self._told_of_late_reference, self._had_delay = True, False, False
         self.reset()
 
     def reset(self) -> None:
         """Forget everything, as if the stream had just been opened."""
+        with self._change_lock:
+            self._reset()
+
+    def _reset(self) -> None:
         faults: list[Fault] = []
+        decoder = partial(Decoder, sample_type=self._sample_type)
         playback = PlaybackSide(*self._sides[0], self._playback_block, faults)
-        capture = CaptureSide(*self._sides[1], self._block, faults)
+        capture = CaptureSide(*self._sides[1], self._block, faults, self._thresholds)
         if self._room:
             capture.series.start_from(self._room)
         capture.mismatch_watch = MismatchWatch(self.playback_rate_hz) if self._warns else None
         with self._play_lock, self._capture_lock:
             self._faults, self._playback, self._capture = faults, playback, capture
             self._timeline = Timeline(self.speakers, self.rate_hz, faults)
-            self._far_bytes, self._reference_bytes = Decoder(self.speakers), Decoder(self.speakers)
-            self._mic_bytes, self._converted = Decoder(self.mics), Fifo(self.speakers)
+            self._far_bytes, self._reference_bytes = decoder(self.speakers), decoder(self.speakers)
+            self._mic_bytes, self._converted = decoder(self.mics), Fifo(self.speakers)
             self._played_to_mic_rate, self._given_to_mic_rate = self._resampler(), self._resampler()
+
+    def _fitted(self, room: Room) -> Room:
+        check_room(room)
+        if (known := room.paths.shape[:2]) != (self.mics, self.speakers):
+            raise ParameterError(
+                f"The room is of {known[0]} microphone(s) and {known[1]} loudspeaker(s), and the "
+                f"stream has {self.mics} and {self.speakers}. Start without it."
+            )
+        return at_rate(room, self.rate_hz)
+
+    def _change(
+        self, playback: Sequence[Plugin], capture: Sequence[Plugin], room: Room | None = None
+    ) -> None:
+        """The caller holds the change lock. All that takes time or can fail comes first."""
+        sides = (playback, self._sides[0][1]), (capture, self._sides[1][1])
+        limits.check_state_bytes(sum(state_bytes(*side) for side in sides))
+        staying, series = [*walk(capture)], self._capture.series
+        for _, switch, _ in series.slots():
+            if not any(has_same_values(switch.plugin, one) for one in staying):
+                with self._capture_lock:
+                    switch.note_room()
+        changes = self._playback.series.prepare(playback), series.prepare(capture, room)
+        with self._play_lock, self._capture_lock:
+            before = self._stages_faults()
+            running: tuple[PlaybackSide | CaptureSide, ...] = self._playback, self._capture
+            for side, change in zip(running, changes, strict=True):
+                change.commit()
+                if not side.has_run:
+                    side.series.settle()
+            for fault in before - self._stages_faults():
+                self._faults.remove(fault)
+            self._sides = sides
+
+    def _stages_faults(self) -> set[Fault]:
+        slots = *self._playback.series.slots(), *self._capture.series.slots()
+        return {switch.runner.fault for _, switch, _ in slots if switch.runner.fault}
 
     def _resampler(self) -> Resampler | None:
         if self.playback_rate_hz == self.rate_hz:
@@ -98,12 +158,12 @@ class Stream:
 
     @property
     def playback_latency(self) -> int:
-        """Frames, at the playback's rate, by which `play` is late; constant."""
+        """Frames, at the playback's rate, by which `play` is late. Only a change alters it."""
         return self._playback.latency
 
     @property
     def capture_latency(self) -> int:
-        """Frames by which `capture` and `cancel` are late; constant."""
+        """Frames by which `capture` and `cancel` are late. Only a change alters it."""
         return self._capture.latency
 
     @overload
@@ -116,18 +176,21 @@ class Stream:
         It may be called far ahead of time. While nothing is queued, the reference is silence.
         """
         if isinstance(far, BYTES):
-            return encode(self.play(self._far_bytes.decode(far, self._playback_block)))
+            return encode(
+                self.play(self._far_bytes.decode(far, self._playback_block)), self._sample_type
+            )
         planar = to_planar(far, "far-end audio", self.speakers)
         with self._play_lock:
             clip(played := self._playback.process(planar))
             self._timeline.push((self._played_to_mic_rate or np.copy)(played))
         return like(played, far)
 
-    def drop_playback(self, keep_frames: int = 0) -> int:
+    def drop_playback(self, keep_frames: int | None = 0) -> int:
         """Forget what was handed to `play` but will not be played; return how many frames.
 
         `keep_frames` is what the device has already taken, and will still play.
         """
+        limits.number(keep_frames := keep_frames or 0, "keep_frames", -(2**31), 2**31)
         self._far_bytes.clear()
         ratio = self.playback_rate_hz / self.rate_hz
         return round(ratio * self._timeline.truncate(round(keep_frames / ratio)))
@@ -139,7 +202,7 @@ class Stream:
     def capture(self, mic: AnyAudio | Bytes) -> AnyAudio | bytes:
         """Return the microphones without the echo of what `play` was given."""
         if isinstance(mic, BYTES):
-            return encode(self.capture(self._mic_bytes.decode(mic, self._block)))
+            return encode(self.capture(self._mic_bytes.decode(mic, self._block)), self._sample_type)
         planar = to_planar(mic, "microphone audio", self.mics)
         with self._capture_lock:
             side = self._capture
@@ -180,7 +243,10 @@ class Stream:
         frames = min(len(self._mic_bytes), len(self._converted))
         frames -= frames % self._block
         with self._capture_lock:
-            return encode(self._cancel(self._mic_bytes.pop(frames), self._converted.pop(frames)))
+            return encode(
+                self._cancel(self._mic_bytes.pop(frames), self._converted.pop(frames)),
+                self._sample_type,
+            )
 
     def _queue_reference(self, reference: Audio, mic_frames: int, tolerance_s: float) -> None:
         queued_s = len(self._converted) / self.rate_hz + reference.shape[1] / self.playback_rate_hz
@@ -197,10 +263,33 @@ class Stream:
     def _cancel(self, mic: Audio, reference: Audio) -> Audio:
         clean = self._capture.process(mic, reference)
         delay_frames = self._capture.findings.delay_frames or 0
-        if delay_frames < 0 and self._warns and not self._told_of_late_reference:
+        if delay_frames > 0:
+            self._had_delay = True
+        elif delay_frames < 0 and self._warns and not self._told_of_late_reference:
             self._told_of_late_reference = True
-            logging.getLogger("aecfx").warning(LATE_REFERENCE, -1000 * delay_frames / self.rate_hz)
+            text = OVERTAKEN_REFERENCE if self._had_delay else LATE_REFERENCE
+            logging.getLogger("aecfx").warning(text, -1000 * delay_frames / self.rate_hz)
         return clean
+
+    def mic_skipped(self, frames: int, reference: AnyAudio | None = None) -> None:
+        """Say that so many frames of the microphone were lost before its next block.
+
+        What was played meanwhile is taken from what `play` has queued. A caller of `cancel`
+        passes it as `reference`, and goes on with the reference that follows.
+        """
+        what, cure = "The number of lost frames", "After a longer gap, call `reset`."
+        frames = limits.whole_number(frames, what, 0, limits.MAX_QUEUED_S * self.rate_hz, cure)
+        self._capture.check_size(frames)
+        if reference is not None:
+            self._queue_reference(
+                to_planar(reference, "reference", self.speakers), frames, ROUNDING_S
+            )
+        with self._capture_lock:
+            is_given = reference is not None or not self._timeline.in_use
+            played = (self._converted if is_given else self._timeline).pop(frames)
+            blocks = ceil(LONGEST_GAP_S * self.rate_hz / self._block)
+            if frames:
+                self._capture.run_through_gap(played[:, -blocks * self._block :])
 
     def reference_skipped(self, frames: int, skipped: AnyAudio | None = None) -> None:
         """Say that the next reference block starts `frames` later than the last one ended.
@@ -218,6 +307,19 @@ class Stream:
             paths = self._capture.series.echo_paths()
             delay_frames = round(self._capture.findings.reference_delay_frames)
             return None if paths is None else np.pad(paths, ((0, 0), (0, 0), (delay_frames, 0)))
+
+    def room(self) -> Room:
+        """What the stream has learned, for `Chain.stream` to start from."""
+        with self._capture_lock:
+            return room_of(self._capture.series, self._capture.findings, self._sides[1][1])
+
+    @property
+    def meters(self) -> tuple[Meter, ...]:
+        """One for each stage. Nothing is measured until this is first read."""
+        with self._play_lock:
+            played = meters_of(self._playback.series, "playback", self.playback_rate_hz)
+        with self._capture_lock:
+            return *played, *meters_of(self._capture.series, "capture", self.rate_hz)
 
     @property
     def stats(self) -> Stats:
@@ -237,43 +339,62 @@ class Stream:
         )
 
 
-def faults_of(stream: Stream) -> tuple[str, ...]:
+def faults_of(stream: Engine) -> tuple[str, ...]:
     return tuple(map(str, stream._faults))
 
 
-def raise_fault(stream: Stream) -> None:
+def raise_fault(stream: Engine) -> None:
     """Raise FaultError if a plugin of the stream has been bypassed."""
     raise_first(stream._faults)
 
 
-def learned_room(stream: Stream) -> Room | None:
-    """None without a canceller that shows its paths."""
-    with stream._capture_lock:
-        return room_of(stream._capture.series, stream._capture.findings, stream.rate_hz)
+def reenter(stream: Engine, room: Room) -> None:
+    """Open the stages that learn a room anew, with this one."""
+    with stream._change_lock:
+        stream._change(stream._sides[0][0], stream._sides[1][0], stream._fitted(room))
 
 
-def play_only(stream: Stream, far: Audio) -> Audio:
+def stop_gauges(stream: Engine) -> None:
+    """Until `meters` is read again."""
+    with stream._play_lock, stream._capture_lock:
+        remove_gauges(stream._playback.series)
+        remove_gauges(stream._capture.series)
+
+
+def mean_meters(stream: Engine, memory_s: float) -> None:
+    """Before `meters` is first read: make them average over so long."""
+    meters_of(stream._playback.series, "playback", stream.playback_rate_hz, memory_s)
+    meters_of(stream._capture.series, "capture", stream.rate_hz, memory_s)
+
+
+def stage_outputs(stream: Engine) -> StageOutputs:
+    """Of the capture side, from now on."""
+    return StageOutputs(stream._capture.series, stream.mics)
+
+
+def play_only(stream: Engine, far: Audio) -> Audio:
     """As `play`, for a caller that brings its own reference and does its own clipping."""
-    return stream._playback.process(far)
+    with stream._play_lock:
+        return stream._playback.process(far)
 
 
-def queued_s(stream: Stream) -> float:
+def queued_s(stream: Engine) -> float:
     """How much of what `play` was given `capture` has yet to take."""
     return len(stream._timeline) / stream.rate_hz
 
 
-def hold_warnings(stream: Stream) -> None:
+def hold_warnings(stream: Engine) -> None:
     """For a caller that finds and words the reference's faults itself."""
     stream._warns, stream._capture.mismatch_watch = False, None
 
 
-def stop_metering(stream: Stream) -> None:
+def stop_metering(stream: Engine) -> None:
     """For a caller that judges the result itself. It saves a twentieth of the time."""
     hold_warnings(stream)
     stream._capture.is_metered = False
 
 
-def unexplained(stream: Stream) -> float:
+def unexplained(stream: Engine) -> float:
     """The share of the last hop that the canceller has left; 1 if there is none."""
     if (cancelled := stream._capture.findings.cancelled) is None:
         return 1.0

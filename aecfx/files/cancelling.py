@@ -2,8 +2,10 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
+from pathlib import Path
 
 from aecfx.chain import Chain
 from aecfx.core.processor import Audio
@@ -18,6 +20,7 @@ from aecfx.files.channels import distinct
 from aecfx.files.destination import AnyPath
 from aecfx.files.output import Written
 from aecfx.files.pair import Pair
+from aecfx.files.stage_files import stage_writer
 from aecfx.files.track import Metered, Track
 
 # A reference channel within -60 dB of silence, or of another, adds cost and slows learning.
@@ -53,6 +56,7 @@ def cancel_pair(
     on_progress: Callable[[float], None] = lambda share: None,
     on_warning: Callable[[str], None] = _log.warning,
     watch: Callable[[Track, Track], Watcher] | None = None,
+    stage_paths: Sequence[Path] = (),
 ) -> tuple[Cancelled, Verdict]:
     """Write the microphone without its echo to a destination that has been checked.
 
@@ -65,7 +69,7 @@ def cancel_pair(
             warnings.append(warning)
             on_warning(warning)
 
-    with pair.open() as (whole_mic, whole_reference):
+    with pair.open() as (whole_mic, whole_reference), ExitStack() as stack:
         started_s = time.perf_counter()
         output = CallOutput(path, whole_mic, whole_reference, mix=mix, force=force)
         warn(*output.early_warnings)
@@ -84,7 +88,9 @@ def cancel_pair(
             mic.rate_hz,
             two_pass=two_pass,
             surveyed=surveyed,
+            shows_stages=bool(stage_paths),
         )
+        write_stages = stack.enter_context(stage_writer(stage_paths, mic.rate_hz, rebuild, force))
         warn(*diagnosis.before_cancelling(cancellation.survey, *meters))
         watcher = watch(mic, reference) if watch else None
 
@@ -92,6 +98,7 @@ def cancel_pair(
             for block in cancellation:
                 if watcher:
                     watcher(block)
+                write_stages(block.stages)
                 near = block.clean if mic.channels == whole_mic.channels else rebuild @ block.clean
                 yield (
                     output.with_mix(near, rebuild_far @ cancellation.far_end(block))

@@ -1,8 +1,12 @@
 """Where a chain comes from: small enough to send to a worker, and able to load it again."""
 
+import json
+import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+from aecfx.core.settings import parsed_setting
 
 if TYPE_CHECKING:
     from aecfx.chain import Chain
@@ -14,6 +18,7 @@ class ChainSource:
     settings: tuple[str, ...] = ()
     plugin_files: tuple[Path, ...] = ()
     allow_external: bool = False
+    bypassed: tuple[str, ...] = ()
 
     @property
     def path(self) -> Path | None:
@@ -30,7 +35,8 @@ class ChainSource:
         """The options that give the same chain, from any folder."""
         return [
             f"--preset={self.path.absolute() if self.path else self.preset}",
-            *(f"--set={setting}" for setting in self.settings),
+            *(f"--set={_from_anywhere(setting)}" for setting in self.settings),
+            *(f"--bypass={stage}" for stage in self.bypassed),
             *(f"--plugin={path.absolute()}" for path in self.plugin_files),
             *["--allow-external"] * self.allow_external,
         ]
@@ -43,4 +49,21 @@ class ChainSource:
         for plugin_file in self.plugin_files:
             registry.load_file(plugin_file)
         chain = load(self.preset, allow_external=self.allow_external)
-        return override(chain, self.settings)
+        return override(chain, self.settings, self.bypassed)
+
+
+def _from_anywhere(setting: str) -> str:
+    target, value = parsed_setting(setting)
+    if (absolute := _absolute(value)) == value:
+        return setting
+    return f"{target}={absolute if isinstance(absolute, str) else json.dumps(absolute)}"
+
+
+def _absolute(value: Any) -> Any:
+    """A plain word stays, even if a folder happens to have that name."""
+    if isinstance(value, list):
+        return [*map(_absolute, value)]
+    if isinstance(value, dict):
+        return {key: _absolute(item) for key, item in value.items()}
+    is_path = isinstance(value, str) and not value.isidentifier() and os.path.lexists(value)
+    return str(Path(value).absolute()) if is_path else value

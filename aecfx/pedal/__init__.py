@@ -6,12 +6,13 @@ import pedalboard
 
 from aecfx.core.plugin import Plugin
 from aecfx.errors import ParameterError
-from aecfx.pedal.builtin import BUILT_IN
+from aecfx.pedal.builtin import BUILT_IN, UNSTREAMABLE
 from aecfx.pedal.convolution import Convolution
 from aecfx.pedal.external import AudioUnitPlugin, VST3Plugin
 
 KINDS: list[type[Plugin]] = [*BUILT_IN.values(), Convolution, VST3Plugin, AudioUnitPlugin]
 KINDS.sort(key=lambda kind: kind.name.casefold())
+LISTED = [kind for kind in KINDS if kind.name not in UNSTREAMABLE]
 
 
 class InSeries(NamedTuple):

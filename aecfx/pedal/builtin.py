@@ -9,11 +9,17 @@ from pydantic import Field, ValidationInfo, create_model, field_validator
 
 from aecfx.core.limits import MAX_RATE_HZ
 from aecfx.core.processor import Setup
+from aecfx.pedal.gliding import Knob
 from aecfx.pedal.streaming import PedalEffect
 
 LARGEST_VALUE = 1e9  # of any parameter; it keeps them within float32
 SAMPLE_BYTES = 4
 STEREO_AT_MOST = {"MP3Compressor", "Reverb"}  # they refuse or skip further channels
+# Block by block, pedalboard returns no audio from these.
+UNSTREAMABLE = {"pedalboard.GSMFullRateCompressor", "pedalboard.PitchShift"}
+# These have a tail, an envelope or a sweep to keep. For the others a crossfade is smoother.
+WITH_A_MEMORY = {"Chorus", "Compressor", "Delay", "Limiter", "NoiseGate", "Phaser", "Reverb"}
+MADE_ANEW = {"delay_seconds", "centre_delay_ms"}  # in place, their read position would jump
 BUFFERED_S = {"Delay": 30.0, "PitchShift": 3.0}  # allocated whatever the settings
 USUAL_BUFFERED_S = 1.0
 # Beyond these, pedalboard allocates or computes without bound, or returns infinity.
@@ -50,6 +56,12 @@ class BuiltIn(PedalEffect):
 
     def _native(self) -> Any:
         return self._constructed(dict(self))
+
+    def _knobs(self, effect: Any, before: Self) -> list[Knob] | None:
+        changed = {name: value for name, value in self if value != getattr(before, name)}
+        if self.native.__name__ not in WITH_A_MEMORY or changed.keys() & MADE_ANEW:
+            return None
+        return [Knob(effect, name, x, isinstance(x, float)) for name, x in changed.items()]
 
     def state_bytes(self, setup: Setup) -> int:
         seconds = BUFFERED_S.get(self.native.__name__, USUAL_BUFFERED_S)

@@ -14,6 +14,7 @@ from aecfx._util.wording import printable
 from aecfx.core.limits import MAX_CHANNELS, MAX_RATE_HZ
 from aecfx.core.processor import Audio, Setup
 from aecfx.errors import ParameterError
+from aecfx.pedal.gliding import Knob
 from aecfx.pedal.streaming import PedalEffect
 
 LONGEST_RESPONSE_S = 60
@@ -91,6 +92,10 @@ class Convolution(PedalEffect):
                 f"{duration_s:.0f} s. Shorten it."
             )
         return duration_s
+
+    def _knobs(self, effect: Any, before: Self) -> list[Knob] | None:
+        is_same = dict(self) | {"mix": 0} == dict(before) | {"mix": 0}
+        return [Knob(effect, "mix", self.mix, glides=False)] if is_same else None  # it fades itself
 
     def state_bytes(self, setup: Setup) -> int:
         copies = -(-setup.channels // self.channels_at_once)

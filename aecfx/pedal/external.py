@@ -1,15 +1,24 @@
 """VST3 and Audio Unit plugins. Their code is loaded when a stream opens, and not before."""
 
 import base64
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 import pedalboard
 from pydantic import Field, field_serializer, field_validator
 
-from aecfx.pedal.streaming import PedalEffect
+from aecfx._util.wording import nearest, printable, quoted
+from aecfx.core.processor import Setup
+from aecfx.core.stage import title_of
+from aecfx.errors import ParameterError
+from aecfx.pedal.gliding import Knob
+from aecfx.pedal.streaming import PedalEffect, Unusable
 
 Value = bool | float | str
+OTHER_FORMATS = (".lv2", ".so", ".dll", ".vst")
+FEW_STEPS = 16  # a parameter with no more is a switch
 
 
 class _External(PedalEffect):
@@ -41,23 +50,112 @@ class _External(PedalEffect):
     def _as_object(self, parameters: tuple[tuple[str, Value], ...]) -> dict[str, Value]:
         return dict(parameters)
 
-    def _native(self) -> Any:
+    def _with_values(self, values: Mapping[str, Any]) -> Self:
+        """The effect's own parameters are set like the fields."""
+        own = {name: value for name, value in values.items() if name in type(self).model_fields}
+        changed = self.replace(**own)
+        inner = {name: value for name, value in values.items() if name not in own}
+        return changed.replace(parameters=dict(changed.parameters) | inner)
+
+    def _loaded(self) -> Any:
         loader = getattr(pedalboard, type(self).__name__, None)
         if loader is None:
-            raise ValueError("pedalboard cannot load this format on this system")
-        effect = loader(str(self.path), plugin_name=self.plugin_name)
+            raise Unusable("pedalboard cannot load this format on this system")
+        if self.path.suffix.lower() in OTHER_FORMATS:
+            raise Unusable("LV2, LADSPA and VST2 plugins do not load: use its VST3 version")
+        try:
+            effect = loader(str(self.path), plugin_name=self.plugin_name)
+        except RuntimeError as error:
+            if "main thread" not in str(error):
+                raise
+            raise Unusable(
+                "pedalboard loads plugins only on the thread that loaded the first"
+            ) from None
         if not effect.is_effect:
-            raise ValueError("it is an instrument, not an effect")
+            raise Unusable("it is an instrument, not an effect")
         if self.state is not None:
             effect.raw_state = base64.b64decode(self.state, validate=True)
+        return effect
+
+    def _native(self) -> Any:
+        effect = self._loaded()
         for name, value in self.parameters:
-            if name not in effect.parameters:
-                raise ValueError(
-                    f"it has no parameter {name!r}, only {', '.join(effect.parameters)}"
-                )
-            setattr(effect, name, value)
+            _parameter(effect, name).raw_value = _raw_value(effect, name, value)
         effect.reset()  # only then does pedalboard hold back the plugin's latency
         return effect
+
+    def _widths(self, setup: Setup) -> list[int]:
+        """A mono effect has a copy for each channel. A stereo one gets a lone channel twice."""
+        effect, wanted = self._loaded(), super()._widths(setup)
+        refused = {width for width in wanted if not _takes(effect, width, setup)}
+        if 2 in refused:
+            return [1] * setup.channels
+        return [2 if width in refused else width for width in wanted]
+
+    def _knobs(self, effect: Any, before: Self) -> list[Knob] | None:
+        values, earlier = dict(self.parameters), dict(before.parameters)
+        if (
+            dict(self) | {"parameters": 0} != dict(before) | {"parameters": 0}
+            or earlier.keys() - values
+        ):
+            return None
+        try:
+            return [
+                Knob(one, "raw_value", _raw_value(effect, name, value), len(one.ranges) > FEW_STEPS)
+                for name, value in values.items()
+                if value != earlier.get(name) and (one := _parameter(effect, name))
+            ]
+        except ValueError as error:
+            raise ParameterError(f"{title_of(self)}: {printable(error)}.") from None
+
+    def described_parameters(self) -> list[dict[str, Any]]:
+        """As a plugin's are described for people."""
+        try:
+            effect = self._native()
+        except (ValueError, RuntimeError, ImportError) as error:
+            raise ParameterError(
+                f"{printable(self.path)} cannot be loaded: {printable(error).rstrip('.')}. "
+                "Name a plugin for this system, such as a .vst3 bundle."
+            ) from None
+        return [
+            {
+                "parameter": name,
+                "default": one.type(getattr(effect, name)),
+                "values": _values(one),
+                "meaning": one.name,
+            }
+            for name, one in effect.parameters.items()
+        ]
+
+
+def _parameter(effect: Any, name: str) -> Any:
+    if name not in effect.parameters:
+        raise Unusable(
+            f"it has no parameter {quoted(name)}. {nearest(name, effect.parameters)[:-1]}"
+        )
+    return effect.parameters[name]
+
+
+def _raw_value(effect: Any, name: str, value: Value) -> float:
+    parameter = _parameter(effect, name)
+    try:
+        return float(parameter.get_raw_value_for(value))
+    except (ValueError, TypeError):
+        raise Unusable(f"{quoted(value)} does not fit {name}. Use {_values(parameter)}") from None
+
+
+def _values(parameter: Any) -> str:
+    if parameter.type is float:
+        return f"number, {parameter.min_value:g} to {parameter.max_value:g}"
+    return "true or false" if parameter.type is bool else ", ".join(parameter.valid_values[:20])
+
+
+def _takes(effect: Any, channels: int, setup: Setup) -> bool:
+    try:
+        effect.process(np.zeros((channels, setup.hop), np.float32), setup.rate_hz, reset=False)
+    except ValueError:
+        return False
+    return True
 
 
 class VST3Plugin(_External):

@@ -2,8 +2,9 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 from math import ceil
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -11,9 +12,10 @@ from aecfx._util.wording import described
 from aecfx.core.arrays import checked
 from aecfx.core.limits import MAX_CHANNELS
 from aecfx.core.plugin import Effect
-from aecfx.core.processor import Audio, Processor, Setup
+from aecfx.core.processor import Audio, Commit, Processor, Setup
 from aecfx.dsp.buffers import Fifo
 from aecfx.errors import ParameterError
+from aecfx.pedal.gliding import Glides, Knob
 
 MOST_HOPS_HELD = 100  # 1 s: an effect that has returned nothing by then is refused
 SETTLING_HOPS = 30  # of output, in which the number of frames held back reaches its peak
@@ -31,44 +33,64 @@ class PedalEffect(Effect):
     def _native(self) -> Any:
         """A new pedalboard object with these settings."""
 
-    def open(self, setup: Setup) -> Processor:
+    def _widths(self, setup: Setup) -> list[int]:
+        """The channels of each copy. The last may have more than are left, and gets them twice."""
         step = self.channels_at_once
-        groups = [
-            slice(at, min(at + step, setup.channels)) for at in range(0, setup.channels, step)
-        ]
+        return [min(step, setup.channels - at) for at in range(0, setup.channels, step)]
+
+    def _knobs(self, effect: Any, before: Self) -> list[Knob] | None:
+        """What takes an effect from `before` to these settings; None if it must be made anew."""
+        return None
+
+    def open(self, setup: Setup) -> Processor:
         try:
-            widths = {group.stop - group.start for group in groups}
-            latency = max(_frames_held(self._native, setup, width) for width in widths)
-            return _Streaming([(self._native(), group) for group in groups], setup, latency)
+            widths = self._widths(setup)
+            latency = max(_frames_held(self._native, setup, width) for width in set(widths))
+            return _Streaming(self, widths, setup, latency)
         except (ValueError, RuntimeError, ImportError) as error:
-            reason = error if isinstance(error, _Unstreamable) else described(error)
+            reason = error if isinstance(error, Unusable) else described(error)
             raise ParameterError(
                 f"{self.name} cannot run on {setup.channels} channel(s) at {setup.rate_hz} Hz "
                 f"({reason}). Take it out of the chain, or run it with pedalboard itself."
             ) from None
 
 
-class _Unstreamable(ValueError):
+class Unusable(ValueError):
     pass
 
 
 class _Streaming(Processor):
-    def __init__(self, effects: list[tuple[Any, slice]], setup: Setup, latency: int) -> None:
-        self.latency, self._setup = latency, setup
-        self._parts = [
-            (effect, rows, Fifo(rows.stop - rows.start, latency)) for effect, rows in effects
-        ]
+    def __init__(self, plugin: PedalEffect, widths: list[int], setup: Setup, latency: int) -> None:
+        self.latency, self._plugin, self._setup, self._glides = latency, plugin, setup, Glides()
+        places = np.split(
+            np.arange(sum(widths)).clip(0, setup.channels - 1), np.cumsum(widths)[:-1]
+        )
+        self._parts = [(plugin._native(), rows, Fifo(len(rows), latency)) for rows in places]
 
     def process(self, audio: Audio) -> Audio:
-        frames = self._setup.hop
+        frames, rate_hz = self._setup.hop, self._setup.rate_hz
         audio = checked(audio, self._setup.channels, frames)
-        result = np.empty_like(audio)
-        for effect, rows, queue in self._parts:
-            queue.push(effect.process(audio[rows], self._setup.rate_hz, frames, reset=False))
-            if len(queue) < frames:
-                raise RuntimeError("it held back more audio than its measured latency")
-            result[rows] = queue.pop(frames)
-        return result
+        for piece in self._glides.pieces(audio, len(self._parts[0][1])):
+            for effect, rows, queue in self._parts:
+                queue.push(effect.process(piece[rows], rate_hz, frames, reset=False))
+        if any(len(queue) < frames for _, _, queue in self._parts):
+            raise RuntimeError("it held back more audio than its measured latency")
+        result = np.concatenate([queue.pop(frames) for _, _, queue in self._parts])
+        if len(result) > len(audio):
+            result[-2] = (result[-2] + result[-1]) / 2
+        return result[: len(audio)]
+
+    def prepare_change(self, plugin: PedalEffect) -> Commit | None:
+        knobs: list[Knob] = []
+        for effect, _, _ in self._parts:
+            if (own := plugin._knobs(effect, self._plugin)) is None:
+                return None
+            knobs += own
+        return partial(self._take, plugin, knobs)
+
+    def _take(self, plugin: PedalEffect, knobs: list[Knob]) -> None:
+        self._plugin = plugin
+        self._glides.start(knobs)
 
 
 def _frames_held(make: Callable[[], Any], setup: Setup, channels: int) -> int:
@@ -87,10 +109,10 @@ def _frames_held(make: Callable[[], Any], setup: Setup, channels: int) -> int:
         if returned or output.shape[1]:
             returned.append(output)
         elif len(given) >= MOST_HOPS_HELD:
-            raise _Unstreamable("block by block, pedalboard returns no audio from it")
+            raise Unusable("block by block, pedalboard returns no audio from it")
     whole = effect.process(np.concatenate(given, axis=1), setup.rate_hz)
     if np.concatenate(returned, axis=1).std() < LEAST_STREAMED_SHARE * whole.std():
-        raise _Unstreamable("block by block, pedalboard returns only silence from it")
+        raise Unusable("block by block, pedalboard returns only silence from it")
     # A resampler holds up to one of its own samples more, at phases that a short probe can miss.
     inner_rate_hz = getattr(effect, "target_sample_rate", None)
     return most_held + (ceil(setup.rate_hz / inner_rate_hz) + 1 if inner_rate_hz else 0)

@@ -14,7 +14,7 @@ from aecfx.engine.containers import as_plugins
 from aecfx.engine.faults import Fault
 from aecfx.errors import PluginError
 from aecfx.host.registry import create
-from aecfx.testing import contract, efficacy, latency
+from aecfx.testing import changing, contract, efficacy, latency
 from aecfx.testing.bench import Failure, usual_rate_hz
 
 __all__ = ["ConformanceError", "check_plugin"]
@@ -29,6 +29,8 @@ CHECKS: dict[str, tuple[Callable[[Plugin], None], type[Plugin]]] = {
     "block size": (contract.any_block_size, Plugin),
     "reset": (contract.reset, Plugin),
     "separate state": (contract.separate_state, Plugin),
+    "change in place": (changing.change_in_place, Plugin),
+    "any room": (changing.any_room, CapturePlugin),
     "behind a canceller": (contract.behind_a_canceller, CapturePlugin),
     "identifies a path": (efficacy.identifies_a_path, Canceller),
     "lowers coherence": (efficacy.lowers_coherence, Decorrelator),

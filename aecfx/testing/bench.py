@@ -12,7 +12,9 @@ from aecfx.chain import Chain
 from aecfx.core.plugin import Plugin, own_setup, walk
 from aecfx.core.processor import Audio, Setup
 from aecfx.core.validation import fits
+from aecfx.engine.converted_runner import ConvertedRunner
 from aecfx.engine.faults import Fault, FaultError, NotFiniteError, WrongShapeError
+from aecfx.engine.runner import Runner
 from aecfx.engine.stream import raise_fault
 from aecfx.errors import AecfxError, LimitError
 
@@ -71,6 +73,11 @@ class Bench:
         except AecfxError as error:
             raise self._failure(error) from None
         self.latency = int(stream.playback_latency if self.plays else stream.capture_latency)
+
+    @property
+    def runner(self) -> Runner | ConvertedRunner:
+        side = self.stream._playback if self.plays else self.stream._capture
+        return side.series.switches[-1].runner
 
     def run(self, signal: Audio, reference: Audio) -> Audio:
         stream = self.stream

@@ -2,6 +2,7 @@
 
 import asyncio
 
+import numpy as np
 import pytest
 from pipecat.frames import frames
 from pipecat.pipeline.pipeline import Pipeline
@@ -132,3 +133,18 @@ def test_the_input_filter_can_be_switched_off_and_on(desk):
 
     Call(desk).run(script)
     assert (desk.drop_db(2, 4), desk.drop_db(4, 6) > 30) == (0, True)
+
+
+def test_the_volume_acts_after_the_filter_and_is_followed(desk):
+    async def script(call):
+        for volume in (1, 0.25, 0, 1):
+            await call.send(frames.VolumeFrame(volume))
+            await call.say(3)
+            peaks.append(np.abs(np.frombuffer(bytes(desk.buffer), "<i2")).max())
+            await call.wait(3, until=lambda: flags.append(call.echo.stats.interrupting))
+
+    peaks, flags = [], []
+    Call(desk).run(script)
+    assert np.divide(peaks, peaks[0]) == pytest.approx([1, 0.25, 0, 1], abs=0.01)
+    assert desk.drop_db(9, 12) > 30
+    assert not any(flags)

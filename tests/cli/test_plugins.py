@@ -50,7 +50,7 @@ def test_the_check_ends_with_1_on_a_failure(slow_file):
     assert run("plugins", "--check", "mix").exit_code == 0
     result = run("plugins", "--check", "--plugin", slow_file)
     assert result.exit_code == 1
-    assert (result.stdout.count("FAIL"), result.stdout.count("pass")) == (1, 7)
+    assert (result.stdout.count("FAIL"), result.stdout.count("pass")) == (1, 8)
     found = json.loads(run("plugins", "--check", "slow", "--plugin", slow_file, "--json").stdout)
     assert "3 frame(s) later" in found["slow"]["latency"]
 
@@ -85,3 +85,8 @@ def test_wrong_use_ends_with_2(arguments, words):
     result = run(*arguments)
     assert (result.exit_code, result.stdout) == (2, "")
     assert words in result.stderr
+
+
+def test_the_reference_page_has_each_parameter_with_its_default_and_range():
+    page = run("plugins", "--markdown").stdout
+    assert "- `tail_ms` (`1000`; number, 20 to 2000): The longest" in page.partition("## kalman")[2]

@@ -24,6 +24,7 @@ def test_an_interruption_leaves_the_old_file_and_nothing_else(tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
+@pytest.mark.skipif(os.name == "nt", reason="it needs links and named pipes")
 def test_links_and_permissions_are_kept(tmp_path):
     target, link = tmp_path / ("é" * 120), tmp_path / "link"
     target.touch(0o600)
@@ -34,6 +35,7 @@ def test_links_and_permissions_are_kept(tmp_path):
     assert (target.read_text(), target.stat().st_mode & 0o777) == ("new", 0o600)
 
 
+@pytest.mark.skipif(os.name == "nt", reason="it needs links and named pipes")
 def test_only_a_regular_file_is_replaced(tmp_path):
     os.mkfifo(tmp_path / "pipe")
     with pytest.raises(OSError, match="not a regular file"), atomic_path(tmp_path / "pipe"):

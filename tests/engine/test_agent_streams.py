@@ -13,7 +13,7 @@ import aecfx
 from aecfx import lab
 from aecfx.core.processor import Findings
 from aecfx.dsp.resampling import Resampler
-from aecfx.engine.interruption import Interruption
+from aecfx.engine.interruption import Interruption, Thresholds
 from aecfx.lab.metrics import erle_db
 
 LINEAR, DEFAULT = aecfx.load("linear"), aecfx.load("default")
@@ -114,7 +114,11 @@ def test_a_talker_interrupts_within_300_ms_and_no_longer_than_they_talk():
 
 
 def test_an_interruption_ends_with_the_sound_though_its_probability_lingers():
-    interruption, findings, raised = Interruption(160), Findings(near_end_probability=0.9), []
+    interruption, findings, raised = (
+        Interruption(aecfx.Setup(16_000, 1, 1), Thresholds()),
+        Findings(near_end_probability=0.9),
+        [],
+    )
     for energy in [1.0] * 100 + [1e-5] * 30:
         interruption.add(findings, energy, energy, 0.0)
         raised.append(interruption.is_raised)
@@ -137,6 +141,14 @@ def test_knocks_and_chimes_do_not_interrupt(sound, seed):
 def test_a_finished_call_frees_its_state_without_waiting_for_the_collector():
     stream = DEFAULT.stream(RATE_HZ, mics=2)
     stream.capture(MIC)
-    processors = [weakref.ref(stage.processor) for stage in stream._capture.series.stages]
+    processors = [weakref.ref(x.runner.processor) for x in stream._capture.series.switches]
     del stream
     assert [processor() for processor in processors] == [None] * 3
+
+
+def test_dropping_playback_takes_none_for_nothing_kept_and_refuses_other_things():
+    stream = aecfx.Chain().stream(16_000, speakers=1)
+    stream.play(np.ones(500, np.float32))
+    with pytest.raises(aecfx.ParameterError, match="keep_frames"):
+        stream.drop_playback("all")
+    assert stream.drop_playback(None) == 500

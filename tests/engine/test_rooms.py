@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scenes import RATE_HZ, call, room
+from soxr import resample
 
 import aecfx
-from aecfx.engine.stream import Stream, learned_room
+from aecfx import Stream
 from aecfx.lab.metrics import erle_db
 from aecfx_plugins import Align, BlockNlms, Kalman, MixedBand, Nlms
 
@@ -27,7 +28,7 @@ def cleaned(plugins, known=None, mic=MIC):
 
 @pytest.fixture(scope="module")
 def known():
-    return learned_room(cleaned([Align(), Kalman()])[1])
+    return cleaned([Align(), Kalman()])[1].room()
 
 
 def test_a_room_holds_the_paths_and_their_delay(known):
@@ -68,3 +69,40 @@ def test_a_room_outlasts_a_talker_over_a_reference_of_room_tone(known):
     stream = Stream((), [Align(), Kalman()], RATE_HZ, 1, 1, 160, room=known)
     stream.cancel(aecfx.lab.speech(2, 3), tone)
     assert erle_db(MIC[START], stream.cancel(MIC, SCENE.far)[START]) > 20
+
+
+def talker_over_rest_db(known, delay_ms, rate_hz=RATE_HZ):
+    """The user talks over the greeting."""
+    near, paths = aecfx.lab.speech(2, 3), room(1, t60_s=0.1)
+    scene = call(
+        3, speakers=1, paths=paths, delay_ms=delay_ms, near=near, near_start_s=0.2, near_db=-6
+    )
+    recording = scene.record()
+    mic, far, near = (
+        resample(x[0], RATE_HZ, rate_hz) for x in (recording.mic, scene.far, recording.near)
+    )
+    stream = aecfx.load("linear").stream(rate_hz, speakers=1, block=rate_hz // 100, room=known)
+    return erle_db(near[rate_hz:], (stream.cancel(mic, far) - near)[rate_hz:])
+
+
+@pytest.mark.parametrize(
+    ("delay_ms", "rate_hz"), [(120, 48_000), (30, 16_000), (170, 16_000), (500, 16_000)]
+)
+def test_a_saved_room_helps_whatever_the_delay_and_the_rate(known, delay_ms, rate_hz, tmp_path):
+    known.save(tmp_path / "room")
+    cold_db, warm_db = (
+        talker_over_rest_db(one, delay_ms, rate_hz)
+        for one in (None, aecfx.Room.load(tmp_path / "room"))
+    )
+    assert warm_db > cold_db + 6
+
+
+def test_wrong_rooms_do_no_harm(known):
+    others = [np.pad(room(1, seed=seed), ((0, 0), (0, 0), (150, 0))) for seed in range(5, 9)]
+    costs_db = [
+        talker_over_rest_db(None, delay_ms)
+        - talker_over_rest_db(replace(known, paths=one), delay_ms)
+        for one in others
+        for delay_ms in (120, 300)
+    ]
+    assert np.mean(costs_db) < 1.5

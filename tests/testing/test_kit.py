@@ -77,7 +77,36 @@ def hoarding(setup):
     return Calling(lambda audio: audio + hoard[:, :1])
 
 
+class Hasty(Late):
+    name = "hasty"
+    gain: float = 1.0
+
+    def open(self, setup):
+        gains = [self.gain]
+        processor = Calling(lambda audio: gains[-1] * audio)
+        processor.prepare_change = lambda plugin: gains.append(plugin.gain) or (lambda: None)
+        return processor
+
+
+class Stretching(Late):
+    name = "stretching"
+
+    def open(self, setup):
+        processor = super().open(setup)
+        processor.prepare_change = lambda plugin: lambda: None
+        return processor
+
+
+def picky(setup):
+    processor = CallingWithReference(id)
+    processor.start_from = lambda room: room.paths[0, 0, 0] and room
+    return processor
+
+
 FAULTY = [
+    ("change in place", Hasty(), "changed the output by itself.*`gain`"),
+    ("change in place", Stretching(), "alters its latency"),
+    ("any room", opening(picky, aecfx.Canceller), "The room has no paths"),
     ("preset round trip", Doubling(), "came back as"),
     ("preset round trip", Listing(), "tuples"),
     ("rates and channels", opening(lambda s: Calling(lambda x: x * [[1], [1]])), "8 loudspeaker"),

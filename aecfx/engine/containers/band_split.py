@@ -8,7 +8,7 @@ from pydantic import Field
 
 from aecfx.core.limits import MAX_RATE_HZ
 from aecfx.core.plugin import Plugin
-from aecfx.core.processor import Audio, Setup
+from aecfx.core.processor import Audio, Commit, Setup
 from aecfx.dsp.fir import Fir, lowpass
 from aecfx.engine.containers.base import Container, Rewrite
 from aecfx.engine.containers.mix import Branch
@@ -89,6 +89,10 @@ class _Crossover:
             return bands
 
         return split_and_keep, lambda parts: join([parts[0] + dry[1], parts[1] + dry[0]])
+
+    def prepare_change(self, other: Self) -> Commit | None:
+        own, others = ((one.split_latency, one.join_latency) for one in (self, other))
+        return (lambda: None) if own == others and np.array_equal(self._taps, other._taps) else None
 
     def joined_paths(self, paths: list[Audio]) -> Audio:
         # high + L·(low − high), with the filter's delay taken out

@@ -17,7 +17,14 @@ NESTED_PLUGIN = {"type": "object", "title": "plugin"}  # in a JSON schema
 
 def entries(plugins: tuple[Plugin, ...]) -> list[dict[str, Any]]:
     """Plugins as a preset holds them."""
-    return [{"plugin": plugin.name, "params": plugin.model_dump(mode="json")} for plugin in plugins]
+    return [
+        {
+            "plugin": plugin.name,
+            **{key: value for key, value in plugin._aecfx_mark._asdict().items() if value},
+            "params": plugin.model_dump(mode="json"),
+        }
+        for plugin in plugins
+    ]
 
 
 Rewrite = Callable[[tuple[Plugin, ...]], tuple[Plugin, ...]]

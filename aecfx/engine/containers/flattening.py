@@ -7,6 +7,7 @@ from typing import Any
 from aecfx._util.wording import quoted
 from aecfx.core import limits
 from aecfx.core.plugin import Plugin
+from aecfx.core.stage import Stage, marked
 from aecfx.core.validation import check_kind
 from aecfx.errors import ParameterError
 
@@ -18,12 +19,20 @@ def flattened(members: Any, summed: Summed, depth: int = 0) -> tuple[Plugin, ...
     limits.check_nesting(depth - 1)
     plugins: list[Plugin] = []
     for member in members if _is_list(members) else [members]:
-        if _is_pedalboard(member):
+        if isinstance(member, Stage):
+            plugins.append(_staged(member, summed, depth + 1))
+        elif _is_pedalboard(member):
             plugins += _adapted(member, summed, depth + 1)
         else:
             plugins.append(_checked(member))
         limits.check_plugin_count(len(plugins))
     return tuple(plugins)
+
+
+def _staged(stage: Stage, summed: Summed, depth: int) -> Plugin:
+    """Several plugins under one label become one container."""
+    held = flattened(stage.plugin, summed, depth)
+    return marked(held[0] if len(held) == 1 else summed([held]), stage.label, stage.bypass)
 
 
 def _is_list(members: Any) -> bool:

@@ -1,6 +1,7 @@
 """Parallel branches."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -8,10 +9,11 @@ from pydantic import Field, PlainSerializer, PlainValidator, WithJsonSchema, mod
 
 from aecfx.core.limits import MAX_BRANCHES
 from aecfx.core.plugin import Plugin
-from aecfx.core.processor import Audio, Setup
+from aecfx.core.processor import Audio, Commit, Setup
 from aecfx.engine.containers.base import NESTED_PLUGIN, Container, Rewrite, entries
 from aecfx.engine.containers.flattening import flattened
 from aecfx.engine.containers.parallel import Join, Split
+from aecfx.engine.switching.fade import FADE_S, Fade
 
 LARGEST_GAIN = 100.0  # 40 dB
 Gain = Annotated[float, Field(ge=-LARGEST_GAIN, le=LARGEST_GAIN)]
@@ -60,29 +62,51 @@ class Mix(Container):
         return self.replace(branches=[rewrite(branch) for branch in self.branches])
 
     def _router(self, setup: Setup) -> "_Sum":
-        return _Sum(self.gains or [1 / len(self.branches)] * len(self.branches))
+        return _Sum(self.gains or [1 / len(self.branches)] * len(self.branches), setup.rate_hz)
 
 
 class _Sum:
     split_latency = join_latency = 0
 
-    def __init__(self, gains: Sequence[float]) -> None:
-        self._gains = gains
+    def __init__(self, gains: Sequence[float], rate_hz: int) -> None:
+        self.gains, self.rate_hz = gains, rate_hz
 
     def split(self, channels: int) -> Split:
-        return lambda audio: [audio.copy() for _ in self._gains]
+        return lambda audio: [audio.copy() for _ in self.gains]
 
     def join(self, channels: int) -> Join:
-        return self._weighted
+        return _Gliding(self)
 
     def around(self, channels: int, branch_latency: int) -> tuple[Split, Join]:
-        return self.split(channels), self._weighted
+        return self.split(channels), self.join(channels)
+
+    def prepare_change(self, other: Self) -> Commit | None:
+        fits = len(other.gains) == len(self.gains)
+        return partial(setattr, self, "gains", other.gains) if fits else None
 
     def joined_paths(self, paths: list[Audio]) -> Audio:
-        return self._weighted(paths)
+        return _weighted(self.gains, paths)
 
-    def _weighted(self, parts: list[Audio]) -> Audio:
-        total = np.zeros_like(parts[0])
-        for gain, part in zip(self._gains, parts, strict=True):
-            total += gain * part
-        return total
+
+class _Gliding:
+    """Adds the branches up, and fades over when the gains change."""
+
+    def __init__(self, mix: _Sum) -> None:
+        self._mix, self._old, self._new = mix, mix.gains, mix.gains
+        self._fade = Fade(1, is_up=True)
+
+    def __call__(self, parts: list[Audio]) -> Audio:
+        if self._fade.has_reached(is_up=True):
+            if self._new == self._mix.gains:
+                return _weighted(self._new, parts)
+            self._old, self._new = self._new, self._mix.gains
+            self._fade = Fade(FADE_S * self._mix.rate_hz)
+        weights = self._fade.advance(parts[0].shape[1])
+        return (1 - weights) * _weighted(self._old, parts) + weights * _weighted(self._new, parts)
+
+
+def _weighted(gains: Sequence[float], parts: list[Audio]) -> Audio:
+    total = np.zeros_like(parts[0])
+    for gain, part in zip(gains, parts, strict=True):
+        total += gain * part
+    return total

@@ -1,6 +1,6 @@
 """The capture side on a finished recording: evidence, a delay map, a plain stream, an audit."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,6 +13,7 @@ from aecfx.engine.offline.cleaning import Block, Cleaning
 from aecfx.engine.offline.delay_map import DelayMap, Kind
 from aecfx.engine.offline.survey import Survey, survey
 from aecfx.engine.offline.unmixing import Unmixed
+from aecfx.engine.stream import Engine
 
 LEAST_ROUND_TRIP_S = 0.003  # anything nearer is what is left of the talker
 
@@ -29,6 +30,8 @@ class Cancellation:
         *,
         two_pass: bool = False,
         surveyed: Survey | None = None,
+        shows_stages: bool = False,
+        on_open: Callable[[Engine], None] | None = None,
     ) -> None:
         check_limits(plugins, mic.channels, reference.channels, rate_hz)
         rate_hz = int(rate_hz)
@@ -45,7 +48,9 @@ class Cancellation:
             reference = far_end or _without_talker(self._given)
         followed = delay_map.relabelled(Kind.RETURNED_TALK, Kind.NO_ECHO)  # and so is not muted
         followed = followed if any_aligns(plugins) else followed.unshifted()
-        self._cleaning = Cleaning(plugins, mic, reference, rate_hz, followed)
+        self._cleaning = Cleaning(
+            plugins, mic, reference, rate_hz, followed, shows_stages=shows_stages, on_open=on_open
+        )
         self._two_pass = two_pass
         self._audit = Audit(self.survey, rate_hz, self._cleaning.alignment.delay_frames)
 

@@ -1,6 +1,6 @@
 """A plain stream over a recording that is lined up by its delay map."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count, islice, takewhile
@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from aecfx.core.plugin import Plugin, aligner_reach_s
+from aecfx.core.plugin import CapturePlugin, Plugin, aligner_reach_s, walk
 from aecfx.core.processor import Audio
 from aecfx.core.room import Room
 from aecfx.engine.offline.alignment import Alignment
@@ -18,7 +18,7 @@ from aecfx.engine.offline.concealment import inferred_playback, predicted_echo
 from aecfx.engine.offline.delay_map import DelayMap, Kind
 from aecfx.engine.sanitising import energy_of, usable_copy
 from aecfx.engine.stats import Stats
-from aecfx.engine.stream import Stream, learned_room, raise_fault, stop_metering, unexplained
+from aecfx.engine.stream import Engine, raise_fault, stage_outputs, stop_metering, unexplained
 
 LEARNING_S = 30  # of echo
 RELEARNING_S = 3  # from the start again: the volume or the room may have changed since
@@ -38,6 +38,7 @@ class Block(NamedTuple):
     reference: Audio
     stats: Stats
     unexplained: float  # the share of the microphone that the canceller left in the last hop
+    stages: Sequence[Audio] = ()  # the output of each, if that was asked for
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,8 @@ class Cleaning:
     delay_map: DelayMap
     room: Room | None = None
     room_tone: Audio | None = None  # for the lead-in, so that a suppressor does not start on a word
+    shows_stages: bool = False
+    on_open: Callable[[Engine], None] | None = None  # gets the stream that cleans
 
     @cached_property
     def alignment(self) -> Alignment:
@@ -70,7 +73,10 @@ class Cleaning:
 
     def _learned(self, seconds: float) -> tuple[Self, float]:
         """Also return when someone was first heard at the near end."""
-        run, echoes = _Run(self), self.delay_map.of_kind(Kind.ECHO)
+        plugins = [*self.plugins]
+        while plugins and not any(isinstance(one, CapturePlugin) for one in walk(plugins[-1:])):
+            plugins.pop()  # effects at the end learn nothing, and would colour the room tone
+        run, echoes = _Run(replace(self, plugins=plugins)), self.delay_map.of_kind(Kind.ECHO)
         chunk_s, room_tone, first_talk_s = run.chunk / self.rate_hz, self.room_tone, inf
         times_s = ((start, self.alignment.own_time_s(start)) for start in count(0, run.chunk))
         chunks = (
@@ -87,7 +93,7 @@ class Cleaning:
                 and run.stream.stats.near_end_active
             ):
                 first_talk_s = min(first_talk_s, at_s + chunk_s - self._opening_s)
-        return replace(self, room=learned_room(run.stream), room_tone=room_tone), first_talk_s
+        return replace(self, room=run.stream.room(), room_tone=room_tone), first_talk_s
 
     @property
     def _opening_s(self) -> float:
@@ -98,7 +104,10 @@ class Cleaning:
 
     def __iter__(self) -> Iterator[Block]:
         run = _Run(self)
-        if self.room and self._opening_s:
+        if self.on_open:
+            self.on_open(run.stream)
+        outputs = stage_outputs(run.stream) if self.shows_stages else None
+        if self.room and self.room.paths.size and self._opening_s:
             run.infer_opening(self.room, round(self._opening_s * self.rate_hz))
         for start in count(0, run.chunk):
             due = start - run.stream.capture_latency
@@ -106,11 +115,14 @@ class Cleaning:
                 return
             signals = [run.step(start)[:, :frames]]
             signals += [reader.read(due, frames) for reader in (run.mic, run.reference)]
+            signals += [audio[:, :frames] for audio in outputs.take(run.chunk)] if outputs else []
             for hole in reversed(self.alignment.holes(due, frames)):
                 signals = [np.delete(signal, hole, axis=1) for signal in signals]
             if signals[0].size:
-                clean, mic, reference = signals
-                yield Block(clean, mic, reference, run.stream.stats, unexplained(run.stream))
+                clean, mic, reference, *stages = signals
+                yield Block(
+                    clean, mic, reference, run.stream.stats, unexplained(run.stream), stages
+                )
 
 
 class _Run:
@@ -119,7 +131,7 @@ class _Run:
     def __init__(self, cleaning: Cleaning) -> None:
         plugins, rate_hz, hop = cleaning.plugins, cleaning.rate_hz, cleaning.rate_hz // 100
         mics, speakers = cleaning.mic.channels, cleaning.reference.channels
-        self.stream = Stream((), plugins, rate_hz, speakers, mics, hop, room=cleaning.room)
+        self.stream = Engine((), plugins, rate_hz, speakers, mics, hop, room=cleaning.room)
         stop_metering(self.stream)
         self._alignment, self._room_tone = cleaning.alignment, cleaning.room_tone
         self.mic = BlockReader(self._alignment.microphone(cleaning.mic), mics)

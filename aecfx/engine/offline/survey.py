@@ -23,7 +23,9 @@ USUAL_RATES_HZ = (16_000, 32_000, 44_100, 48_000)
 class Survey:
     delay_map: DelayMap
     shared: float  # the correlation at the same instant, as between a mix and a part of it
-    likeness: float  # the same at the map's first lag, as between a recording and its copy
+    lagged_correlation: (
+        float  # the same at the map's first lag, as between a recording and its copy
+    )
     wrong_rates: Rates | None  # whose ratio brings an unrelated reference into time
 
 
@@ -47,9 +49,9 @@ def survey(
             sketch.plain.read(first + round(lag_s * RATE_HZ), EXCERPT_PIECES * PIECE).astype(float)
             for sketch, lag_s in ((heard, 0), (played, 0), (heard, delay_map.first_lag_s))
         )
-    shared, likeness = _correlation(x, y), _correlation(matching, y)
+    shared, lagged_correlation = _correlation(x, y), _correlation(matching, y)
     if delay_map.has_echo or delay_map.returns_talk:
-        return Survey(delay_map, shared, likeness, None)
+        return Survey(delay_map, shared, lagged_correlation, None)
     # A wrong rate moves the spectrum, which changes the levels least in a low band.
     lows = (soxr.resample(signal, RATE_HZ, LOW_RATE_HZ) for signal in (x, y))
     hops = (np.diff(low, prepend=0).reshape(-1, LOW_RATE_HZ // 100) for low in lows)
@@ -58,7 +60,9 @@ def survey(
     pairs = [*product(USUAL_RATES_HZ, USUAL_RATES_HZ)]
     pairs += product(COMMON_RATES_HZ, [stated_hz or rate_hz])
     rates = find_rates(energies[0], energies[1], pairs)
-    return Survey(delay_map, shared, likeness, rates if rates and rates[0] != rates[1] else None)
+    return Survey(
+        delay_map, shared, lagged_correlation, rates if rates and rates[0] != rates[1] else None
+    )
 
 
 def _correlation(x: np.ndarray, y: np.ndarray) -> float:

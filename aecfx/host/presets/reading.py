@@ -9,16 +9,19 @@ from typing import Any, NamedTuple
 from aecfx._util.wording import nearest, printable, quoted
 from aecfx.core import limits
 from aecfx.core.plugin import Plugin
+from aecfx.core.stage import marked
 from aecfx.core.validation import check_side
 from aecfx.engine.containers import Container
 from aecfx.errors import AecfxError, LimitError, PresetError
 from aecfx.host.presets.source import Place, Source
 from aecfx.host.registry import installed
+from aecfx.host.registry.catalogue import NAME
 
-VERSION = 1
+VERSION = 2  # it adds the keys of a stage that follow "params"
+VERSIONS = range(1, VERSION + 1)
 SIDES = ("playback", "capture")
 TOP_KEYS = ("version", "description", *SIDES, "$schema")
-ENTRY_KEYS = ("plugin", "params")
+ENTRY_KEYS = ("plugin", "params", "label", "bypass", "package")
 _JSON_NAMES: dict[type, str] = {
     dict: "an object, {...}",
     list: "a list, [...]",
@@ -45,8 +48,10 @@ def read(path_or_name: str | os.PathLike[str], allow_external: bool) -> Preset:
     return _Reader(Source(data, str(path)), path.parent, allow_external).preset()
 
 
-def parse(text: str, allow_external: bool, kinds: Iterable[type[Plugin]]) -> Preset:
-    return _Reader(Source(text, "The preset"), Path(), allow_external, kinds).preset()
+def parse(
+    text: str, allow_external: bool, kinds: Iterable[type[Plugin]], folder: Path = Path()
+) -> Preset:
+    return _Reader(Source(text, "The preset"), folder, allow_external, kinds).preset()
 
 
 def find(path_or_name: str | os.PathLike[str]) -> Path:
@@ -70,7 +75,7 @@ class _Reader:
     ) -> None:
         self._kinds = {kind.name: kind for kind in kinds}
         self._source, self._folder, self._allow_external = source, folder, allow_external
-        self._plugins_read = 0
+        self._plugins_read, self._labels = 0, set[str | None]()
 
     def preset(self) -> Preset:
         top = self._expect(self._source.value, dict, ())
@@ -94,7 +99,7 @@ class _Reader:
         if type(version) is int and version > VERSION:
             problem = f"this aecfx reads version {VERSION}, not {quoted(version)}. Upgrade aecfx."
             raise self._source.error(("version",), problem)
-        if version != VERSION or version is True:
+        if version not in VERSIONS or version is True:
             problem = f"{quoted(version)} is not a version. Write {VERSION}."
             raise self._source.error(("version",), problem)
 
@@ -108,9 +113,19 @@ class _Reader:
         self._check_keys(entry, ENTRY_KEYS, place, ' Parameters go inside "params".')
         if "plugin" not in entry:
             raise self._source.error(place, 'the name is missing. Add "plugin": "NAME".')
-        kind = self._kind(entry["plugin"], (*place, "plugin"))
-        place = (*place, "params")
-        parameters = dict(self._expect(entry.get("params", {}), dict, place))
+        package = self._expect(entry.get("package", ""), str, (*place, "package"))
+        kind = self._kind(entry["plugin"], package, (*place, "plugin"))
+        plugin = self._made(kind, entry.get("params", {}), (*place, "params"))
+        with self._at(place):
+            plugin = marked(plugin, entry.get("label"), entry.get("bypass", False))
+        if (label := entry.get("label")) and label.casefold() in self._labels:
+            problem = f"another stage has the label {quoted(label)}. Rename one."
+            raise self._source.error((*place, "label"), problem)
+        self._labels.add(label and label.casefold())
+        return plugin
+
+    def _made(self, kind: type[Plugin], given: Any, place: Place) -> Plugin:
+        parameters = dict(self._expect(given, dict, place))
         files = (*kind.external_files, *getattr(kind, "file_parameters", ()))
         for key, value in parameters.items():
             if key in kind.external_files and value is not None and not self._allow_external:
@@ -127,8 +142,14 @@ class _Reader:
         with self._at(place):
             return kind(**parameters)
 
-    def _kind(self, name: Any, place: Place) -> type[Plugin]:
+    def _kind(self, name: Any, package: str, place: Place) -> type[Plugin]:
         self._expect(name, str, place)
+        if NAME.fullmatch(package) and name not in self._kinds and not installed().get(name):
+            problem = (
+                f"there is no plugin {quoted(name)}. The preset says that it is from the package "
+                f"{quoted(package)}: if you trust that, run `pip install {package[:100]}`."
+            )
+            raise self._source.error(place, " ".join([problem, *installed().problems]))
         with self._at(place):
             kind = self._kinds.get(name) or installed().find(name).item
             check_side(kind, str(place[0]))

@@ -6,9 +6,10 @@ from pydantic.json_schema import models_json_schema
 
 from aecfx.core.limits import MAX_PLUGINS
 from aecfx.core.plugin import Plugin
+from aecfx.core.stage import LONGEST_LABEL
 from aecfx.core.validation import fits
 from aecfx.engine.containers.base import NESTED_PLUGIN
-from aecfx.host.presets.reading import SIDES, VERSION
+from aecfx.host.presets.reading import SIDES, VERSIONS
 from aecfx.host.registry import installed
 
 PLUGIN = {"$ref": "#/$defs/plugin"}
@@ -22,6 +23,9 @@ def schema() -> dict[str, Any]:
         "properties": {
             "plugin": {"enum": [kind.name for kind in kinds]},
             "params": {"type": "object"},
+            "label": {"type": "string", "pattern": "^[^=]+$", "maxLength": LONGEST_LABEL},
+            "bypass": {"type": "boolean"},
+            "package": {"type": "string"},
         },
         "required": ["plugin"],
         "additionalProperties": False,
@@ -39,7 +43,7 @@ def schema() -> dict[str, Any]:
         "type": "object",
         "properties": {
             "$schema": {"type": "string"},
-            "version": {"const": VERSION},
+            "version": {"enum": [*VERSIONS]},
             "description": {"type": "string"},
             **{side: _side(side, kinds) for side in SIDES},
         },

@@ -58,7 +58,9 @@ class Source:
         while place and place not in self._offsets:
             place = place[:-1]
         where = f"{self._origin}, line {self._line(self._offsets.get(place, 0))}"
-        return kind(f"{where}, {printable(path[1:])}: {problem}" if path else f"{where}: {problem}")
+        where += f", {printable(path[1:])}" if path else ""
+        vars(error := kind(f"{where}: {problem}"))["problem"] = problem
+        return error
 
     def _line(self, offset: int) -> int:
         return self._text.count("\n", 0, offset) + 1

@@ -3,14 +3,15 @@
 import json
 import os
 import re
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from pydantic_core import PydanticSerializationError
 
 from aecfx._util.atomic import atomic_path
 from aecfx._util.wording import described, printable, quoted
-from aecfx.core.plugin import walk
-from aecfx.engine.containers.base import entries
+from aecfx.core.plugin import Plugin, walk
+from aecfx.engine.containers.base import Container, entries
 from aecfx.errors import PresetError
 from aecfx.host.presets.reading import VERSION, Preset
 from aecfx.host.presets.source import Source
@@ -29,7 +30,12 @@ def text_of(preset: Preset) -> str:
             f"This chain cannot be written as JSON ({described(error)}). "
             "Give its plugins parameters that are numbers, text, truth values or tuples of them."
         ) from None
-    text = _laid_out({"version": VERSION, "description": preset.description, **sides}, "") + "\n"
+    every = [*walk(preset.playback + preset.capture)]
+    packages = {one.name: name for one in every if (name := installed().package_of(one.name))}
+    _add_packages([*sides.values()], iter(every), packages)
+    # Older releases open what needs no more than version 1.
+    version = VERSION if packages or any(any(one._aecfx_mark) for one in every) else 1
+    text = _laid_out({"version": version, "description": preset.description, **sides}, "") + "\n"
     # Letters stay readable. What a terminal would act on, or UTF-8 cannot hold, is escaped.
     return NOT_ASCII.sub(lambda c: c[0] if c[0].isprintable() else json.dumps(c[0])[1:-1], text)
 
@@ -48,6 +54,19 @@ def write(preset: Preset, path: str | os.PathLike[str]) -> None:
             f"The preset {printable(path)} cannot be written: {getattr(error, 'strerror', error)}. "
             "Choose a file in a folder that exists and can be written."
         ) from None
+
+
+def _add_packages(value: Any, plugins: Iterator[Plugin], packages: Mapping[str, str]) -> None:
+    """To the entries in nested lists, which are those of `plugins` in order."""
+    if isinstance(value, list):
+        for item in value:
+            _add_packages(item, plugins, packages)
+    elif isinstance(value, dict):
+        plugin, parameters = next(plugins), value.pop("params")
+        value |= {"package": packages[plugin.name]} if plugin.name in packages else {}
+        value["params"] = parameters
+        if isinstance(plugin, Container):
+            _add_packages([*parameters.values()], plugins, packages)
 
 
 def _check_names(preset: Preset) -> None:

@@ -12,11 +12,13 @@ from aecfx._util.wording import described, nearest, printable, quoted
 from aecfx.core.plugin import Plugin
 from aecfx.core.validation import check_kind
 from aecfx.engine.containers import BandSplit, Mix
-from aecfx.errors import AecfxError, ParameterError
+from aecfx.errors import AecfxError, MissingDependencyError, ParameterError
 from aecfx.host.registry.hooks import PROJECT, offered_by
+from aecfx.host.registry.processor_check import check_processor
 
 NAME = re.compile(r"[a-z0-9][a-z0-9_.-]*", re.IGNORECASE | re.ASCII)
 PEDALBOARD = "pedalboard"  # the owner of its effects, and the prefix of their names
+PEERS = ("aec3", "rnnoise", "speex")
 
 Item = TypeVar("Item")
 
@@ -26,6 +28,11 @@ class Claim(NamedTuple, Generic[Item]):
     owner: str
 
 
+def gives_way(name: str, owner: str) -> bool:
+    """The bundled plugins for other projects' algorithms yield to anyone's of the same name."""
+    return owner == PROJECT and name.casefold() in PEERS
+
+
 class Catalogue:
     """Names are compared without regard to case. The first owner of a name keeps it."""
 
@@ -33,6 +40,7 @@ class Catalogue:
         self._kinds: dict[str, Claim[type[Plugin]]] = {}
         self.presets: dict[str, Claim[Path]] = {}
         self.problems: list[str] = []
+        self._packages: set[str] = set()  # the owners that can be installed
         self.add(Mix, PROJECT)
         self.add(BandSplit, PROJECT)
 
@@ -45,6 +53,7 @@ class Catalogue:
             except (Exception, SystemExit) as error:
                 self._report(owner, f"it failed to load ({described(error)}). Repair or remove it.")
                 continue
+            self._packages |= {owner} - {PROJECT}
             if not kinds and not presets:
                 self._report(
                     owner, f"{entry.value} offers nothing. Mark its hooks @aecfx.hookimpl."
@@ -65,6 +74,7 @@ class Catalogue:
         if owner != PROJECT:  # tests cover those, and this takes time at every start
             _check_parameters(kind)
         held = self._kinds.get(kind.name.casefold())
+        held = None if held and gives_way(kind.name, held.owner) else held
         if held is not None and held.item is kind:
             return
         # A class defined anew, as when a notebook's cell runs again, replaces its old self.
@@ -73,22 +83,37 @@ class Catalogue:
         self._kinds[kind.name.casefold()] = Claim(kind, owner)
 
     def add_preset(self, path: Path, owner: str) -> None:
-        held = self.presets.setdefault(path.stem.casefold(), Claim(path, owner))
-        if held.item != path:
+        held = self.presets.setdefault(name := path.stem.casefold(), Claim(path, owner))
+        if gives_way(name, held.owner):
+            self.presets[name] = Claim(path, owner)
+        elif held.item != path:
             raise _claimed_twice("preset", path.stem, held.owner, owner)
 
     def claims(self) -> list[Claim[type[Plugin]]]:
         """Every plugin, by name, with pedalboard's effects last."""
-        from aecfx.pedal import KINDS
-
         own = [self._kinds[name] for name in sorted(self._kinds)]
-        return own + [Claim(kind, PEDALBOARD) for kind in KINDS]
+        try:
+            check_processor()
+        except MissingDependencyError as error:
+            logging.getLogger("aecfx").warning("%s", error)
+            return own
+        from aecfx.pedal import LISTED
+
+        return own + [Claim(kind, PEDALBOARD) for kind in LISTED]
 
     def get(self, name: str) -> Claim[type[Plugin]] | None:
         folded = name.strip().casefold()
         if not folded.startswith(f"{PEDALBOARD}."):
             return self._kinds.get(folded)
-        return next((c for c in self.claims() if c.item.name.casefold() == folded), None)
+        check_processor()
+        from aecfx.pedal import KINDS
+
+        return next((Claim(k, PEDALBOARD) for k in KINDS if k.name.casefold() == folded), None)
+
+    def package_of(self, name: str) -> str | None:
+        """The third-party package that a plugin comes from."""
+        claim = self._kinds.get(name.casefold())
+        return claim.owner if claim and claim.owner in self._packages else None
 
     def find(self, name: object) -> Claim[type[Plugin]]:
         if isinstance(name, str) and (claim := self.get(name)):

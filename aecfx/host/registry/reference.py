@@ -10,6 +10,7 @@ from aecfx.core.plugin import Canceller, CapturePlugin, Decorrelator, Plugin
 from aecfx.core.validation import fits
 from aecfx.engine.containers import Container
 from aecfx.engine.containers.base import NESTED_PLUGIN
+from aecfx.host.registry import create
 from aecfx.host.registry.catalogue import PEDALBOARD, Claim
 from aecfx.host.registry.hooks import PROJECT
 
@@ -73,6 +74,13 @@ def describe(claim: Claim[type[Plugin]]) -> Description:
     )
 
 
+def describe_file(kind: str, path: str) -> Description:
+    """A VST3 or Audio Unit plugin, which this loads."""
+    plugin: Any = create(kind, path=path)
+    text = 'In a preset these go inside "parameters". `--set LABEL.PARAMETER=VALUE` sets one too.'
+    return Description(kind, "effect", "either", path, text, plugin.described_parameters())
+
+
 def _values(field: dict[str, Any], definitions: dict[str, Any]) -> str:
     field = definitions.get(field.get("$ref", "").rpartition("/")[2], field)
     if field == NESTED_PLUGIN:
@@ -115,6 +123,6 @@ def markdown(claims: list[Claim[type[Plugin]]]) -> str:
     blocks += [
         f"## {PEDALBOARD}",
         "Each effect of the installed pedalboard is a plugin named `pedalboard.CLASS`, with the\n"
-        "parameters of that class. [Presets](presets.md#pedalboard) has the details.",
+        "parameters of that class.",
     ]
     return "\n\n".join(blocks)

@@ -48,6 +48,10 @@ def weight_count(tail_ms: float, setup: Setup) -> int:
     return setup.channels * setup.speakers * taps_of(tail_ms, setup.rate_hz)
 
 
+def differ_only_in(one: Canceller, other: Canceller, *parameters: str) -> bool:
+    return all(value == getattr(other, name) or name in parameters for name, value in one)
+
+
 class AdaptiveFilter(CheckedProcessor):
     """Keeps the weights and their input. A subclass supplies the update.
 
@@ -76,8 +80,12 @@ class AdaptiveFilter(CheckedProcessor):
         mic, reference = self._inputs.of(capture.signal, capture.reference)
         if capture.realigned:
             self.realign(capture.path_shift, self._past_reference(capture, self.past_frames))
+        if capture.lost is not None:
+            self._blind_frames = max(self._blind_frames, 1)
         capture.echo = self.estimate(mic, reference)
         capture.signal = mic - capture.echo
+        if capture.lost is not None:
+            capture.signal[:, capture.lost] = 0
 
     def estimate(self, mic: Audio, reference: Audio) -> Audio:
         """Return the echo in `mic`, and learn from it."""

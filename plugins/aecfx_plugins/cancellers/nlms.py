@@ -1,5 +1,7 @@
 """Multichannel normalised least mean squares: the baseline of all four papers."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Annotated
 
 import numpy as np
@@ -14,6 +16,7 @@ from aecfx_plugins.cancellers.base import (
     GuardedCanceller,
     Regularisation,
     TailMs,
+    differ_only_in,
     taps_of,
     weight_count,
 )
@@ -52,6 +55,10 @@ class NlmsFilter(AdaptiveFilter):
     def __init__(self, plugin: Nlms, setup: Setup, extra_taps: int = 0) -> None:
         super().__init__(setup, taps_of(plugin.tail_ms, setup.rate_hz) + extra_taps, plugin.guard)
         self._plugin = plugin
+
+    def prepare_change(self, plugin: Nlms) -> Callable[[], None] | None:
+        fits = differ_only_in(plugin, self._plugin, "step", "regularisation")
+        return partial(setattr, self, "_plugin", plugin) if fits else None
 
     def _adapt(self, line: Floats, mic: Audio, echo: Audio) -> None:
         added_power = self._plugin.regularisation * self._level.peak_power + TINY_POWER

@@ -1,5 +1,8 @@
 """Shimauchi and Makino, "Stereo projection echo canceller with true echo path estimation"."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
@@ -12,6 +15,7 @@ from aecfx_plugins.cancellers.base import (
     GuardedCanceller,
     Regularisation,
     TailMs,
+    differ_only_in,
     taps_of,
     weight_count,
 )
@@ -52,6 +56,10 @@ class ProjectionFilter(AdaptiveFilter):
         super().__init__(setup, taps, plugin.guard, past_frames=taps + 2 * plugin.order)
         self._plugin = plugin
         self._errors = np.zeros((setup.channels, plugin.order))  # y − ĥᵀx at k, k − 1, ...
+
+    def prepare_change(self, plugin: Projection) -> Callable[[], None] | None:
+        fits = differ_only_in(plugin, self._plugin, "step", "regularisation")
+        return partial(setattr, self, "_plugin", plugin) if fits else None
 
     def _adapt(self, line: Floats, mic: Audio, echo: Audio) -> None:
         order, length, frames = self._plugin.order, self._weights.shape[1], mic.shape[1]

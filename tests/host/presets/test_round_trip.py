@@ -66,7 +66,7 @@ def test_every_installed_preset_opens_and_fits_the_schema(validator):
 @pytest.mark.parametrize(
     "change",
     [
-        {"version": 2},
+        {"version": 3},
         {"extra": 1},
         {"playback": [{"plugin": "kalman"}]},
         {"capture": [{"plugin": "kalman", "params": {"tail_ms": -1}}]},

@@ -28,7 +28,7 @@ from aecfx.engine.offline.mapping import LONGEST_JUMP_S
 from aecfx.engine.offline.survey import Survey
 
 MOST_PEOPLE, LARGEST_OFFSET_S = 8, 600
-SAME_LIKENESS = 0.95  # a lossy copy stays over it, and no second microphone does
+SAME_CORRELATION = 0.95  # a lossy copy stays over it, and no second microphone does
 CLOSE_LOOP_DB = -32.0  # there and back. With more, a voice comes round again: a third round
 MAPS_SHARE, ROUND_SHARE = 0.1, 0.4  # of the time
 
@@ -121,7 +121,7 @@ class Debleeding:
         surveys: list[Survey] = self._run(jobs, MAPS_SHARE)
         for (a, b), found in zip(pairs, surveys, strict=True):
             maps[a, b], maps[b, a] = found.delay_map, found.delay_map.reversed()
-            if found.likeness > SAME_LIKENESS:
+            if found.lagged_correlation > SAME_CORRELATION:
                 self.originals.setdefault(b, self.originals.get(a, a))
         self._lengths_s = [maps[a, 0 if a else 1].duration_s for a in range(len(voices))]
         return dict(sorted(maps.items()))

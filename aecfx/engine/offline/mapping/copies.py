@@ -21,7 +21,7 @@ LEAST_RETURNED_WEIGHT = 60.0
 SURE_WEIGHT = 150.0  # of a trail that others are judged by
 # Frames between two lags. Loudspeakers in one room are nearer; any further are a jump or a repeat.
 OTHER_PATHS = range(round(0.012 * RATE_HZ), RATE_HZ)
-SAME_PATH = 0.72  # the likeness of one path before and after a jump
+SAME_PATH = 0.72  # the correlation of one path before and after a jump
 LEAST_TURNS, MOST_TURNS, TURN_PIECES = 3, 8, 6  # changes between two paths; and on each side of one
 USUAL_LAGS = range(RATE_HZ // 2000, RATE_HZ)  # of an echo, if the files started together
 LEAST_UNHEARD, LEAST_OWN = 6, 3  # pieces

@@ -18,8 +18,8 @@ from aecfx.engine.offline.mapping.trails import steady_lags
 LONGEST_RUN = 120 * RATE_HZ  # frames with one estimate of the drift, which temperatures change
 COMPARED_MATCHES = 16  # on each side of a jump
 LEAST_JUMP, SEARCHED = round(LEAST_JUMP_S * RATE_HZ), round(0.015 * RATE_HZ)
-STAYING_SHARE = 0.7  # of the likeness after a jump: with so much at the old lag, there was none
-LEAST_LIKENESS = 0.45  # of one room at two times
+STAYING_SHARE = 0.7  # of the correlation after a jump: with so much at the old lag, there was none
+LEAST_CORRELATION = 0.45  # of one room at two times
 
 
 @dataclass(frozen=True)
@@ -78,9 +78,9 @@ def latest_response(sketches: Sketches, lines: list[Line]) -> Response:
 def _jump(sketches: Sketches, lines: list[Line], line: Line, step: float) -> float:
     """Its exact size, or 0. `step` is how far the highest peak has moved."""
     known, ats = latest_response(sketches, lines), line.matches["at"][:COMPARED_MATCHES]
-    shift, likeness = line.response(sketches, ats).shift_from(known, SEARCHED)
-    if likeness < LEAST_LIKENESS:  # another room, or another loudspeaker
+    shift, correlation = line.response(sketches, ats).shift_from(known, SEARCHED)
+    if correlation < LEAST_CORRELATION:  # another room, or another loudspeaker
         return step if abs(step) > SEARCHED else 0.0
     _, staying = lines[-1].response(sketches, ats).shift_from(known, LEAST_JUMP)
-    is_jump = abs(step + shift) > LEAST_JUMP and staying < STAYING_SHARE * likeness
+    is_jump = abs(step + shift) > LEAST_JUMP and staying < STAYING_SHARE * correlation
     return step + shift if is_jump else 0.0

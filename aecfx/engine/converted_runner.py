@@ -16,7 +16,7 @@ from aecfx.dsp.resampling import Resampler
 from aecfx.engine.faults import Fault
 from aecfx.engine.reblock import Reblocker
 from aecfx.engine.rooms import at_rate, resampled_paths, without_paths
-from aecfx.engine.stage import Stage
+from aecfx.engine.runner import Runner
 
 RAMP_S = 0.002  # from one hop's gain to the next: no click, and little of an onset gets through
 SILENT_ENERGY = 1e-20
@@ -26,33 +26,38 @@ SHARED = ("converged", "path_change", "near_end_probability", "near_end_active")
 READ_ONLY = ("drift_ppm", "echo_present", "echo_evidence")
 
 
-class ConvertedStage:
-    """As `Stage`. Its rows are the signal, the echo estimate and the reference."""
+class ConvertedRunner:
+    """As `Runner`. Its rows are the signal, the echo estimate and the reference."""
 
     takes_any_size = False
 
     def __init__(self, plugin: Plugin, setup: Setup, faults: list[Fault]) -> None:
         own, channels = own_setup(plugin, setup), setup.channels
-        self._stage = stage = Stage(plugin, own, faults)
-        self.needs_reference, self._cancels = stage.needs_reference, isinstance(plugin, Canceller)
+        self._runner = runner = Runner(plugin, own, faults)
+        self.needs_reference, self._cancels = runner.needs_reference, isinstance(plugin, Canceller)
+        self.processor, self.prepare_change = runner.processor, runner.prepare_change
         self._channels, self._rates_hz = channels, (setup.rate_hz, own.rate_hz)
         rows = 2 * channels + setup.speakers
         self._there = Resampler(rows, setup.rate_hz, own.rate_hz)
         self._back = Resampler(3 * channels, own.rate_hz, setup.rate_hz)
         own_frames, rest = divmod(setup.hop * own.rate_hz, setup.rate_hz)
         self._reblocker = Reblocker(own.hop, 1 if rest else own_frames, rows, 3 * channels)
-        own_latency = stage.latency + self._reblocker.latency
+        own_latency = runner.latency + self._reblocker.latency
         delay_s = self._there.delay_s + own_latency / own.rate_hz + self._back.delay_s
         whole_frames = floor(round(delay_s * setup.rate_hz, 6))
         self._back.advance(delay_s - whole_frames / setup.rate_hz)
         self.latency = whole_frames + SPARE_FRAMES
         self._done = Fifo(3 * channels, SPARE_FRAMES)
         self._delay = Delay(2 * channels, self.latency)
-        self._own_delay = Delay(2 * channels, stage.latency)
+        self._own_delay = Delay(2 * channels, runner.latency)
         self._ramp = np.minimum(np.arange(setup.hop, dtype="f4") / (RAMP_S * setup.rate_hz), 1)
         self._gain = np.ones((channels, 1), np.float32)
         self._inner = Capture(self._gain, self._gain, Findings())  # gathers events until its hop
         self._echo_comes_in = self._echo_goes_out = False
+
+    @property
+    def fault(self) -> Fault | None:
+        return self._runner.fault
 
     def process(self, capture: Capture) -> None:
         self._tell(capture)
@@ -72,14 +77,14 @@ class ConvertedStage:
             setattr(capture.findings, name, getattr(self._inner.findings, name))
 
     def echo_paths(self) -> Audio | None:
-        paths = self._stage.echo_paths()
+        paths = self._runner.echo_paths()
         return None if paths is None else resampled_paths(paths, *self._rates_hz[::-1])
 
     def path_covariance(self) -> None:
         """It would be of another band."""
 
     def start_from(self, room: Room) -> Room:
-        self._stage.start_from(at_rate(room, self._rates_hz[1]))
+        self._runner.start_from(at_rate(room, self._rates_hz[1]))
         return without_paths(room) if self._cancels else room
 
     def _tell(self, capture: Capture) -> None:
@@ -100,7 +105,7 @@ class ConvertedStage:
         signal, echo = np.split(self._own_delay(rows[: 2 * channels]), 2)
         inner.signal, given_echo, inner.reference = np.split(rows, [channels, 2 * channels])
         inner.echo = given_echo if self._echo_comes_in else None
-        self._stage.process(inner)
+        self._runner.process(inner)
         self._inner = Capture(inner.signal, inner.reference, inner.findings)
         new_echo = echo if inner.echo is None or inner.echo is given_echo else inner.echo
         self._echo_goes_out = new_echo is not echo or self._echo_comes_in

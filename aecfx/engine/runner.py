@@ -1,5 +1,6 @@
 """One plugin at work: opened, fed its own hop, checked, and bypassed if it fails."""
 
+from functools import partial
 from math import inf
 from operator import is_
 from typing import Any
@@ -9,7 +10,15 @@ from numpy.typing import NDArray
 
 from aecfx.core.arrays import FLOAT32
 from aecfx.core.plugin import Canceller, Plugin
-from aecfx.core.processor import ANY_SIZE, Audio, Capture, CaptureProcessor, Processor, Setup
+from aecfx.core.processor import (
+    ANY_SIZE,
+    Audio,
+    Capture,
+    CaptureProcessor,
+    Commit,
+    Processor,
+    Setup,
+)
 from aecfx.core.room import Room
 from aecfx.dsp.buffers import Delay
 from aecfx.engine.faults import Fault, FaultError, NotFiniteError, WrongShapeError
@@ -22,7 +31,7 @@ Arrays = tuple[Any, ...]  # of a record: signal, reference, echo, residual power
 UNUSUAL: Arrays = (object(),) * 5
 
 
-class Stage:
+class Runner:
     """Runs a processor on the engine's hops, at a latency that holds even after a fault."""
 
     def __init__(self, plugin: Plugin, setup: Setup, faults: list[Fault]) -> None:
@@ -37,6 +46,7 @@ class Stage:
         self._assigned: list[tuple[Audio, tuple[int, ...]]] = []
         self._energy_of = unchecked(energy_of)
         self._bypass: Delay | None = None
+        self.fault: Fault | None = None
         self._cancels = isinstance(plugin, Canceller)
         # A canceller's echo estimate is its input, delayed by its latency, less its output.
         self._input_delay = Delay(setup.channels, self.latency) if self.latency else None
@@ -53,12 +63,32 @@ class Stage:
                 (self._rehop or self.run)(capture, given)
                 return
             except Exception as error:
-                self._faults.append(Fault.of(self._name, error))
-                self._bypass = Delay(self._setup.channels, self.latency)
+                self._fail(error)
                 signal, capture.reference, capture.echo, capture.residual_power, _ = given
                 capture.signal = np.nan_to_num(signal, posinf=0, neginf=0)  # it may have written
                 capture.findings.cancelled = None
+        assert self._bypass is not None
         capture.signal = self._bypass(capture.signal)
+
+    def prepare_change(self, plugin: Plugin) -> Commit | None:
+        try:
+            commit = None if self.fault else self.processor.prepare_change(plugin)
+        except AecfxError:
+            raise
+        except Exception as error:
+            raise FaultError(Fault.of(self._name, error), "could not be changed") from error
+        return commit and partial(self._commit, commit)
+
+    def _commit(self, commit: Commit) -> None:
+        try:
+            commit()
+        except Exception as error:
+            self._fail(error)
+
+    def _fail(self, error: Exception) -> None:
+        self.fault = Fault.of(self._name, error)
+        self._faults.append(self.fault)
+        self._bypass = Delay(self._setup.channels, self.latency)
 
     def echo_paths(self) -> Audio | None:
         return self.processor.echo_paths() if isinstance(self.processor, CaptureProcessor) else None
@@ -140,8 +170,8 @@ class Stage:
 class _Rehop:
     """Regroups the capture record for a processor with a hop of its own."""
 
-    def __init__(self, stage: Stage, setup: Setup, hop: int) -> None:
-        self._stage, self._channels = stage, setup.channels
+    def __init__(self, runner: Runner, setup: Setup, hop: int) -> None:
+        self._runner, self._channels = runner, setup.channels
         rows = 2 * setup.channels + setup.speakers  # signal, echo, reference
         self._reblocker = Reblocker(hop, setup.hop, rows, 2 * setup.channels)
         self.latency = self._reblocker.latency
@@ -171,8 +201,8 @@ class _Rehop:
         silence = np.zeros_like(rows[:channels])
         inner.signal, inner.reference = rows[:channels], rows[2 * channels :]
         inner.echo = rows[channels : 2 * channels] if self._echo_comes_in else None
-        self._stage.run(inner, _arrays(inner))
-        self._echo_goes_out = inner.echo is not None and self._stage.needs_reference
+        self._runner.run(inner, _arrays(inner))
+        self._echo_goes_out = inner.echo is not None and self._runner.needs_reference
         self._inner = Capture(inner.signal, inner.reference, inner.findings)
         return np.concatenate([inner.signal, silence if inner.echo is None else inner.echo])
 

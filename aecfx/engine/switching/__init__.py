@@ -1,0 +1,1 @@
+"""What lets a running stage be bypassed, replaced, added or removed without a click."""
