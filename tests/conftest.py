@@ -31,10 +31,17 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(items):
-    """A failed live test is repeated only if the machine itself stalled under it."""
+    """A failed live test is repeated once, and only if the machine itself stalled under it."""
     for item in items:
         if item.get_closest_marker("live"):
-            item.add_marker(pytest.mark.flaky(reruns=2, condition=METER.has_stalled))
+            item.add_marker(pytest.mark.flaky(reruns=1, condition=METER.has_stalled))
+
+
+@pytest.fixture(autouse=True)
+def _own_rooms(tmp_path_factory, monkeypatch, request):
+    """No test meets the rooms of another, or the user's."""
+    folder = tmp_path_factory.getbasetemp() / f"state-{hash(request.node.nodeid)}"
+    monkeypatch.setenv("XDG_STATE_HOME", str(folder))
 
 
 @pytest.fixture(autouse=True)

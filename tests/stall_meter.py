@@ -1,28 +1,40 @@
 """Tells whether the machine kept up with real time while a live test ran."""
 
-from threading import Event, Thread
+import os
+import subprocess
+import sys
+from contextlib import suppress
+from select import select
 from time import monotonic
 
 TICK_S = 0.005
 STALL_S = 0.03  # three hops: enough for a sound server to lose audio on its own
+PRIORITY = 10  # over the audio thread's, so that even a spinning product cannot make it late
 
 
 class StallMeter:
-    """A thread that only sleeps, so the code under test cannot make it late."""
+    """A process that only sleeps. It says when it has overslept, and ends with its input."""
 
     def __enter__(self):
-        self.longest_s, self._stopped = 0.0, Event()
-        Thread(target=self._watch, daemon=True).start()
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        self._process, self._said = subprocess.Popen([sys.executable, __file__], **pipes), None
         return self
 
     def __exit__(self, *_):
-        self._stopped.set()
+        if self._said is None:
+            self._said = self._process.communicate()[0]
 
     def has_stalled(self, _failure):
-        return self.longest_s > STALL_S
+        self.__exit__()
+        return bool(self._said)
 
-    def _watch(self):
-        before_s, stopped = monotonic(), self._stopped
-        while not stopped.wait(TICK_S):
-            before_s, late_s = monotonic(), monotonic() - before_s - TICK_S
-            self.longest_s = max(self.longest_s, late_s)
+
+if __name__ == "__main__":
+    with suppress(AttributeError, OSError):
+        os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(PRIORITY))
+    before_s = monotonic()
+    while not select([sys.stdin], [], [], TICK_S)[0]:
+        if (late_s := monotonic() - before_s - TICK_S) > STALL_S:
+            print(late_s)
+            break
+        before_s = monotonic()

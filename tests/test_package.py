@@ -25,7 +25,8 @@ def test_the_wheel_runs_from_a_read_only_install_outside_the_checkout(tmp_path, 
         assert (site / package / "py.typed").is_file()
     presets = {path.name for path in (site / "aecfx_plugins/presets").iterdir()}
     assert presets == {path.name for path in (PROJECT / "presets").iterdir()}
-    assert (site / "aecfx_plugins/suppressor/weights.npz").stat().st_size < 1e6
+    for name in ("echo", "noise"):
+        assert (site / f"aecfx_plugins/suppressor/{name}.npz").stat().st_size < 5e5
     # Permissions would not stop root; a file in the cache folder's place stops everyone.
     for folder in {module.parent for module in site.rglob("*.py")}:
         (folder / "__pycache__").touch()

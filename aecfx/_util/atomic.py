@@ -7,7 +7,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-NAME_CHARACTERS_KEPT = 48  # so that the temporary name fits wherever the final one does
+NAME_CHARACTERS = 48  # so that the temporary name fits wherever the final one does
+
+
+def unfinished(path: Path) -> Path:
+    """A new name beside `path`. On Windows, tempfile tries for hours in a folder that refuses."""
+    return path.with_name(f".{path.name[:NAME_CHARACTERS]}.{secrets.token_hex(4)}.part")
+
+
+def check_writable(path: Path) -> None:
+    """Raises OSError unless a file can be made beside `path`."""
+    (trial := unfinished(Path(os.path.realpath(path)))).touch(exist_ok=False)
+    trial.unlink()
 
 
 @contextmanager
@@ -19,8 +30,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     final = Path(os.path.realpath(path))
     if final.exists() and not final.is_file():
         raise OSError(None, "It is not a regular file", str(path))
-    temporary = final.with_name(f".{final.name[:NAME_CHARACTERS_KEPT]}.{secrets.token_hex(4)}.part")
-    temporary.touch(exist_ok=False)
+    (temporary := unfinished(final)).touch(exist_ok=False)
     try:
         yield temporary
         with temporary.open("rb+") as written:

@@ -7,15 +7,16 @@ from typing import Any
 import click
 
 from aecfx.cli.live_status import caught_signals, show_until_end, summary
-from aecfx.cli.options import ChainSource, chain_options, force_option, json_option
+from aecfx.cli.options import ChainSource, chain_options, control_option, force_option, json_option
 from aecfx.cli.output import print_json, say, show
+from aecfx.cli.service import tell_systemd_it_runs
 
 
 @click.command("live")
 @click.option("--virtual", is_flag=True, help="Make a speaker and a microphone for a call program.")
 @click.option("--far", metavar="FILE|-", help="Play a file, or raw PCM from standard input.")
 @click.option("--far-device", metavar="DEVICE", help="Play what an input device delivers.")
-@click.option("--listen", metavar="DEVICE", help="Play nothing; a loopback gives the reference.")
+@click.option("--listen", metavar="DEVICE", help="Play nothing; hear that output, or `default`.")
 @click.option("--mic", metavar="DEVICE", help="The microphone.  [default: the system's]")
 @click.option("--speakers", metavar="DEVICE", help="The loudspeakers.  [default: the system's]")
 @click.option("-o", "--output", "target", metavar="FILE|-", help="Write the clean signal here.")
@@ -36,6 +37,14 @@ from aecfx.cli.output import print_json, say, show
 @click.option("--duration", "duration_s", type=float, metavar="SECONDS", help="End after so long.")
 @click.option("--record", metavar="DIR", help="Save mic.wav, ref.wav and clean.wav, in step.")
 @click.option("--events", metavar="FILE|-", help="Write talk events as JSON lines; - is stderr.")
+@click.option("--interrupt-ms", default=0.0, help="Shorter speech is not `interrupting`.")
+@click.option("--interrupt-dbfs", type=float, metavar="DB", help="Nor is fainter speech.")
+@click.option(
+    "--remember-room/--no-remember-room",
+    default=True,
+    help="Keep what is learned of each pair of devices.  [default: on]",
+)
+@control_option
 @force_option
 @json_option
 def command(
@@ -70,6 +79,7 @@ def command(
         if far is not None:
             opened = far_end(far, sample_format, rate_hz, options["channels"])
             options["far"], options["channels"] = inputs.enter_context(opened)
+        options["allow_external"] = chain_source.allow_external
         session, writer = CommandSession(chain, target is not None, **options), None
         if target is not None:
             mics, duration_s = options["mic_channels"], options["duration_s"]
@@ -83,6 +93,7 @@ def command(
             session.follow(chain_source.path, chain_source.load)
         hint = "Pick aecfx as speaker and microphone in the call. " * options["virtual"]
         say(f"Running. {hint}Ctrl-C ends it.")
+        tell_systemd_it_runs()
         show_until_end(session, signals)
     piped = target is not None and is_standard_output(target)
     if as_json:

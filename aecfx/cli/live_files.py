@@ -18,10 +18,10 @@ from aecfx.files.destination import PIPE, AnyPath, check_destination, is_standar
 from aecfx.files.encoding import choose_encoding
 from aecfx.files.reading import open_source
 from aecfx.files.writing import clipping_warning, write_blocks
-from aecfx.live import Session
-from aecfx.live.call import Call
-from aecfx.live.hot_swap import warm_up
+from aecfx.live import Session, backends
+from aecfx.live.call import Call, warm_up_live
 from aecfx.live.recorder import NAMES
+from aecfx.live.wiring import wire
 
 STUCK_PIPE_S = 0.5
 LONGEST_CALL_S = 6 * 3600  # the output's format is chosen to hold so much, or the duration
@@ -37,8 +37,11 @@ class CommandSession(Session):
         self._plan = replace(self._plan, is_persistent=self._plan.is_persistent and not has_output)
         self._call = Call(self._plan, self._threads, self._clean)
 
-    def rehearse(self) -> None:
-        warm_up(self._chain, self._plan.setup)
+    def try_out(self) -> None:
+        """Compile, and look for the devices if the sound server already runs."""
+        if backends.has_server():
+            wire(self._plan)
+        warm_up_live(self._chain, self._plan.setup)
 
 
 @contextmanager

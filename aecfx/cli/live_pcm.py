@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from math import inf
 from time import monotonic
 
+from aecfx._util.systems import writing_to_a_pipe
 from aecfx.core import pcm
 from aecfx.core.processor import Audio
 
@@ -33,7 +34,8 @@ class PipeReader:
 
 
 def write_blocks(descriptor: int, sample_format: str, blocks: Iterable[Audio]) -> None:
-    for block in blocks:
-        rest = pcm.encode(block, FORMATS[sample_format])
-        while rest:
-            rest = rest[os.write(descriptor, rest) :]
+    with writing_to_a_pipe():
+        for block in blocks:
+            rest = pcm.encode(block, FORMATS[sample_format])
+            while rest:
+                rest = rest[os.write(descriptor, rest) :]

@@ -21,6 +21,7 @@ ENDING_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP")
 def status_line(status: "Status") -> str:
     return "  ".join(
         [
+            *["MUTED"] * status.muted,
             *["CLIPPING"] * status.mic_clipping,
             *["NO REFERENCE"] * status.reference_dead,
             f"mic {status.mic_db:.0f} ref {status.reference_db:.0f} out {status.clean_db:.0f}",

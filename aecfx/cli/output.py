@@ -11,6 +11,8 @@ from typing import Any
 
 import click
 
+from aecfx._util.systems import writing_to_a_pipe
+
 # Control characters but the newline, direction overrides, and the undecodable bytes of file names.
 _UNPRINTABLE = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
@@ -26,7 +28,8 @@ def show(value: object, *, err: bool = False) -> None:
     """Print a result."""
     stream = sys.stderr if err else sys.stdout  # looked up late: a progress bar stands in for it
     encoding = getattr(stream, "encoding", None) or "utf-8"
-    click.echo(plain(value).encode(encoding, "backslashreplace").decode(encoding), stream)
+    with writing_to_a_pipe():
+        click.echo(plain(value).encode(encoding, "backslashreplace").decode(encoding), stream)
 
 
 def say(value: object) -> None:
@@ -68,7 +71,7 @@ def print_table(
     console = Console(width=None if sys.stdout.isatty() else sys.maxsize >> 48)
     with console.capture() as captured:
         console.print(table)
-    click.echo("\n".join(line.rstrip() for line in captured.get().splitlines()))
+    show("\n".join(line.rstrip() for line in captured.get().splitlines()))
 
 
 @contextmanager

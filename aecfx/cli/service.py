@@ -2,14 +2,16 @@
 
 import os
 import re
+import socket
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import click
 
 from aecfx._util.atomic import atomic_path
-from aecfx.cli.options import ChainSource, chain_options, force_option
+from aecfx.cli.options import ChainSource, chain_options, control_option, force_option
 from aecfx.cli.output import say, show
 from aecfx.errors import MissingDependencyError, ParameterError, RunError
 
@@ -21,6 +23,8 @@ After=pipewire-pulse.service pulseaudio.service
 StartLimitIntervalSec=0
 
 [Service]
+Type=notify
+TimeoutStartSec=infinity
 ExecStart={command}
 Restart=on-failure
 RestartSec=10
@@ -29,7 +33,9 @@ RestartSec=10
 WantedBy=default.target
 """
 LOG_HINT = f"Its log is in `journalctl --user -u {NAME}`."
-ANSWER_S = 30
+NOT_STARTED = f"It did not start, so the service is left as it was. {LOG_HINT}"
+NO_SYSTEMD = "Without systemd, put `aecfx live --virtual` into your desktop's autostart."
+ANSWER_S = 120  # a start is answered once the virtual devices are there
 
 
 @click.group("service")
@@ -45,25 +51,36 @@ def command() -> None:
 @click.option("--channels", default=2, show_default=True, help="Of the virtual speaker.")
 @click.option("--mic-channels", default=1, show_default=True, help="Microphones to capture.")
 @click.option("--latency-ms", type=int, help="Each output's least buffer.  [default: 10 or 20]")
+@click.option("--no-remember-room", "forgets", is_flag=True, help="Keep nothing that is learned.")
+@control_option
 @force_option
-def install(chain_source: ChainSource, force: bool, **options: int | str | None) -> None:
+def install(
+    chain_source: ChainSource,
+    force: bool,
+    forgets: bool,
+    control: bool,
+    **options: int | str | None,
+) -> None:
     """Start it now, and at every login. The options are those of `aecfx live`."""
     if any(str(options[device]).isdecimal() for device in ("mic", "speakers")):
         raise ParameterError("Device numbers change from one login to the next. Give a name.")
     if not force:
         _check_is_ours("Pass --force to replace it.")
     _systemctl("daemon-reload")  # fails early where there is no systemd
-    _rehearse(chain_source, options)
+    _try_out(chain_source, options)
     flags = [
         f"--{n.replace('_', '-')}={value}" for n, value in options.items() if value is not None
     ]
+    flags += ["--no-remember-room"] * forgets + ["--no-control"] * (not control)
     words = [_quoted(word).replace("$", "$$") for word in [*flags, *chain_source.as_flags()]]
     line = " ".join([_quoted(sys.executable), "-P -m aecfx live --virtual", *words])
-    _unit().parent.mkdir(parents=True, exist_ok=True)
-    with atomic_path(_unit()) as unfinished:
-        unfinished.write_text(UNIT.format(mark=MARK, command=line), "utf-8")
-    for arguments in (["daemon-reload"], ["enable", NAME], ["restart", NAME]):
-        _systemctl(*arguments)
+    earlier = _unit().read_bytes() if _unit().exists() else None
+    try:
+        _start(UNIT.format(mark=MARK, command=line).encode())
+    except RunError:
+        with suppress(RunError):
+            _start(earlier) if earlier else _remove()
+        raise
     say(f"Installed {_unit()}. Pick aecfx as speaker and microphone in your calls. {LOG_HINT}")
 
 
@@ -73,7 +90,7 @@ def status() -> None:
     if not _unit().exists():
         show("The service is not installed. `aecfx service install` starts it.")
         sys.exit(RunError.exit_status)
-    state = _systemctl("show", "--property=SubState", "--value", NAME)
+    state = _state()
     show(f"The service is {'' if state == 'running' else 'not running: '}{state}. {LOG_HINT}")
     sys.exit(0 if state == "running" else RunError.exit_status)
 
@@ -84,10 +101,36 @@ def remove() -> None:
     if not _unit().exists():
         return say("The service is not installed.")
     _check_is_ours("Remove it yourself.")
+    _remove()
+    say("The service is stopped and removed.")
+
+
+def _start(unit: bytes) -> None:
+    _unit().parent.mkdir(parents=True, exist_ok=True)
+    with atomic_path(_unit()) as unfinished:
+        unfinished.write_bytes(unit)
+    _systemctl("daemon-reload")
+    _systemctl("enable", NAME)
+    _systemctl("restart", NAME, cure=NOT_STARTED)
+    if (state := _state()) != "running":
+        raise RunError(f"systemd calls the service {state}. {NOT_STARTED}")
+
+
+def _remove() -> None:
     _systemctl("disable", "--now", NAME)
     _unit().unlink()
     _systemctl("daemon-reload")
-    say("The service is stopped and removed.")
+
+
+def _state() -> str:
+    return _systemctl("show", "--property=SubState", "--value", NAME)
+
+
+def tell_systemd_it_runs() -> None:
+    """As sd_notify does, if this process is a unit's."""
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as link:
+            link.sendto(b"READY=1", re.sub("^@", "\0", address))
 
 
 def _unit() -> Path:
@@ -99,13 +142,13 @@ def _check_is_ours(cure: str) -> None:
         raise ParameterError(f"{_unit()} was not written by aecfx. {cure}")
 
 
-def _rehearse(chain_source: ChainSource, options: dict[str, int | str | None]) -> None:
+def _try_out(chain_source: ChainSource, options: dict[str, int | str | None]) -> None:
     """Refuse now what the service would refuse out of sight, and leave its kernels compiled."""
     from aecfx.cli.live_files import CommandSession
 
     names = {"rate": "rate_hz"}
     keywords = {names.get(name, name): value for name, value in options.items()}
-    CommandSession(chain_source.load(), False, virtual=True, **keywords).rehearse()
+    CommandSession(chain_source.load(), False, virtual=True, **keywords).try_out()
 
 
 def _quoted(word: str) -> str:
@@ -116,16 +159,15 @@ def _quoted(word: str) -> str:
     return f'"{escaped.replace("%", "%%")}"'
 
 
-def _systemctl(*arguments: str) -> str:
-    cure = "Without systemd, put `aecfx live --virtual` into your desktop's autostart."
+def _systemctl(*arguments: str, cure: str = f"Log in as a desktop user. {NO_SYSTEMD}") -> str:
     line = ["systemctl", "--user", *arguments]
     try:
         done = subprocess.run(line, capture_output=True, text=True, timeout=ANSWER_S)
     except FileNotFoundError:
-        raise MissingDependencyError(f"systemctl is not installed. {cure}") from None
+        raise MissingDependencyError(f"systemctl is not installed. {NO_SYSTEMD}") from None
     except subprocess.TimeoutExpired:
         raise RunError(f"`{' '.join(line)}` gave no answer. Try again.") from None
     if done.returncode:
-        complaint = " ".join(done.stderr.split())
-        raise RunError(f"`{' '.join(line)}` failed: {complaint}. Log in as a desktop user. {cure}")
+        complaint = " ".join(done.stderr.split()).rstrip(".")
+        raise RunError(f"`{' '.join(line)}` failed: {complaint}. {cure}")
     return done.stdout.strip()

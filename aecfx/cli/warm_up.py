@@ -21,7 +21,7 @@ def command(chain_source: ChainSource, portable: bool) -> None:
     """Compile a preset's kernels now, as in an image build, so that no later start waits."""
     from llvmlite.binding import get_host_cpu_name
 
-    from aecfx.dsp.kernel_cache import portable_cpu
+    from aecfx.dsp.kernel_cache import portable_cpu, unsaved
 
     chain, began_s = chain_source.load(), monotonic()
     if "NUMBA_CPU_NAME" not in os.environ:  # numba reads it once, when it is imported
@@ -33,10 +33,15 @@ def command(chain_source: ChainSource, portable: bool) -> None:
         raise RunError("NUMBA_CPU_NAME already names a processor. Unset it, or drop --portable.")
 
     from aecfx.dsp.resampling import Resampler
-    from aecfx.engine.rehearsal import rehearse
+    from aecfx.engine.warm_up import warm_up_stream
 
     Resampler(1, *RATES_HZ)
     for rate_hz in RATES_HZ:
         for channels in (1, 2):
-            rehearse(chain.stream(rate_hz, speakers=channels, mics=channels))
+            warm_up_stream(chain.stream(rate_hz, speakers=channels, mics=channels))
+    for folder, cause in unsaved.items():
+        raise RunError(
+            f"The kernels could not be saved in {folder}: {cause}. Every start would compile them "
+            "again. Set NUMBA_CACHE_DIR to a folder that can be written, now and at each start."
+        )
     say(f"Ready for {os.environ['NUMBA_CPU_NAME']}, after {monotonic() - began_s:.0f} s.")

@@ -14,6 +14,8 @@ import numba
 from llvmlite import binding
 from numba.core import caching, serialize
 
+unsaved: dict[str, str | None] = {}  # why a folder has not taken a kernel
+
 
 def enable_cache(compiled: Any) -> None:
     with suppress(RuntimeError):  # its source is in no file
@@ -65,8 +67,10 @@ class _Cache(caching.FunctionCache):
         return self._files.find(self._index_key(signature, codegen)) is not None
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError):  # a full disk costs the next run its compile time, and no more
+        try:
             super().save_overload(sig, data)
+        except OSError as error:  # a full disk costs the next run its compile time, and no more
+            unsaved[self.cache_path] = error.strerror
 
 
 class _SealedFiles(caching.IndexDataCacheFile):

@@ -8,7 +8,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from aecfx._util.atomic import atomic_path
+from aecfx._util.atomic import atomic_path, check_writable
+from aecfx._util.systems import writing_to_a_pipe
 from aecfx.errors import AecfxError
 
 AnyPath = str | os.PathLike[str]
@@ -60,7 +61,7 @@ def check_destination(
                 raise DestinationError(f"{path} is a device or a socket. Name a file.")
             if not force:
                 raise DestinationError(f"{path} exists. Choose another name, or pass --force.")
-        tempfile.TemporaryFile(dir=Path(os.path.realpath(target)).parent).close()
+        check_writable(target)
     except OSError as error:
         cause = (
             "its folder does not exist" if not os.path.lexists(target.parent) else error.strerror
@@ -79,7 +80,7 @@ def staged(path: AnyPath, *, force: bool) -> Iterator[Path]:
     # A header comes first, but is known last.
     with tempfile.TemporaryDirectory("-aecfx") as folder:
         yield (temporary := Path(folder, "output"))
-        with temporary.open("rb") as file:
+        with temporary.open("rb") as file, writing_to_a_pipe():
             if is_standard_output(path):
                 shutil.copyfileobj(file, sys.stdout.buffer)
                 sys.stdout.buffer.flush()

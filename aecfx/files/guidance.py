@@ -1,11 +1,11 @@
 """For one file and no choice: what it holds, and the command that its audio suggests."""
 
 import os
-import shlex
 from collections import Counter
 from collections.abc import Callable, Sequence
 from itertools import combinations
 
+from aecfx._util.systems import shell_word
 from aecfx.core.limits import MAX_CHANNELS
 from aecfx.core.processor import Audio
 from aecfx.engine.offline.block_reader import BlockReader
@@ -58,7 +58,7 @@ def guidance(path: AnyPath, track: Callable[[int | None], Source]) -> str:
     extension = os.fspath(path).rpartition(".")[2].lower() if has_video else "wav"
     extension = extension if extension in ("wav", "mp4", "mov", "webm") else "mkv"
     options = f"--mic-{kind} {mic} --ref-{kind} {reference} -o clean.{extension}"
-    return "\n".join([*lines, f"  aecfx cancel {shlex.quote(os.fspath(path))} {options}"])
+    return "\n".join([*lines, f"  aecfx cancel {shell_word(os.fspath(path))} {options}"])
 
 
 def _described(source: Source) -> str:

@@ -8,6 +8,7 @@ from typing import Any, BinaryIO, NamedTuple
 ID3_HEADER_BYTES, ID3V1_BYTES, OGG_HEADER_BYTES = 10, 128, 27
 MP3_TAG_WITHIN_BYTES = 64  # the length tag follows the first frame's side information
 HAS_FRAMES, HAS_BYTES = 1, 2  # flags of that tag
+BIT_RATE_RANGE = 20  # of one MP3: its highest over its lowest
 FIRST_PAGE = 2  # flag of an Ogg page
 
 
@@ -88,3 +89,24 @@ class PartFile(io.RawIOBase):
 
     def tell(self) -> int:
         return self._file.tell() - self._part.start
+
+
+class OpenEndedFile(PartFile):
+    """An MP3 of unstated length, which libsndfile would stop where it guesses the end to be.
+
+    It guesses from the first frame's bit rate and the size, so this claims a size that is too big.
+    """
+
+    def readinto(self, buffer: Any) -> int:
+        if self.unread >= 0:
+            return super().readinto(buffer)
+        buffer[:] = bytes(len(buffer))  # where it looks for a closing tag
+        return len(buffer)
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        excess = BIT_RATE_RANGE * (self._part.end - self._part.start)
+        return super().seek(offset + excess * (whence == os.SEEK_END), whence)
+
+    @property
+    def unread(self) -> int:
+        return self._part.end - self._file.tell()

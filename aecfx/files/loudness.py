@@ -4,12 +4,11 @@ import re
 import subprocess
 import tempfile
 from collections.abc import Iterable
-from contextlib import suppress
 from typing import NamedTuple
 
 from aecfx.core.processor import Audio
 from aecfx.errors import RunError
-from aecfx.files.programs import running
+from aecfx.files.programs import input_of, running
 
 SILENT_LUFS = -70.0  # the standard's absolute gate
 _FIGURE = re.compile(rb"^\s+(?:I|Peak):\s+(\S+) (?:LUFS|dBFS)\s*$", re.MULTILINE)
@@ -28,11 +27,9 @@ def loudness_of(
     command += ["-ac", str(channels), "-i", "pipe:0", "-af", meter, "-f", "null", "-"]
     with tempfile.TemporaryFile() as log:
         with running(command, bufsize=0, stdin=subprocess.PIPE, stderr=log) as run:
-            assert run.stdin
-            with suppress(BrokenPipeError), open(run.stdin.fileno(), "wb", closefd=False) as pipe:
+            with input_of(run) as pipe:
                 for block in blocks:
                     pipe.write(block.astype("<f4").T.tobytes())
-            run.stdin.close()
             run.wait()
         log.seek(0)
         # Some versions also print a summary before they begin.

@@ -38,7 +38,7 @@ def mic_copies(mic: Track, reference: Track) -> list[MicCopy]:
         try:
             other = FfmpegSource(own.container, own.container.name, number)
             track = Track([other], range(other.channels), RATE_HZ, other.start_s - own.start_s)
-            with_mic, with_reference, foreign_share = _likeness(track, mic, reference)
+            with_mic, with_reference, foreign_share = _partial_correlations(track, mic, reference)
         except AecfxError:  # a track that cannot be read is only copied
             continue
         if with_mic > HELD_CORRELATION:
@@ -47,7 +47,7 @@ def mic_copies(mic: Track, reference: Track) -> list[MicCopy]:
     return found
 
 
-def _likeness(track: Track, mic: Track, reference: Track) -> tuple[float, float, float]:
+def _partial_correlations(track: Track, mic: Track, reference: Track) -> tuple[float, float, float]:
     """Its correlation with each side at the same instant, and the share that neither explains.
 
     Each correlation is partial: the other side is taken out first, so that a loud far end does

@@ -3,7 +3,6 @@
 import subprocess
 import tempfile
 from collections.abc import Iterable
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +12,7 @@ from aecfx.errors import RunError
 from aecfx.files.encoding import LAYOUTS, MUXERS, Encoding, audio_coding
 from aecfx.files.metadata import muxed
 from aecfx.files.metadata.model import Metadata
-from aecfx.files.programs import FFMPEG, running
+from aecfx.files.programs import FFMPEG, input_of, running
 from aecfx.files.remuxing import Remux
 
 
@@ -30,12 +29,10 @@ def mux(
     with tempfile.TemporaryDirectory("-aecfx") as folder, tempfile.TemporaryFile() as errors:
         command = _command(encoding, into, metadata, remux, Path(folder))
         with running(command, bufsize=0, stdin=subprocess.PIPE, stderr=errors) as run:
-            assert run.stdin
-            with suppress(BrokenPipeError), open(run.stdin.fileno(), "wb", closefd=False) as pipe:
+            with input_of(run) as pipe:
                 for block in blocks:
                     clipped += int(np.count_nonzero(np.abs(block) > 1))
                     pipe.write(block.clip(-1, 1).astype("<f4").T.tobytes())
-            run.stdin.close()
             status = run.wait()
         errors.seek(0)
         complaint = errors.read(2000).decode(errors="replace").strip().partition("\n")[0]

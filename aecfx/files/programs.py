@@ -4,9 +4,10 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, suppress
+from typing import Any, BinaryIO
 
+from aecfx._util.systems import writing_to_a_pipe
 from aecfx.errors import MissingDependencyError
 
 FFMPEG = ("ffmpeg", "-nostdin", "-v", "error")
@@ -37,6 +38,19 @@ def running(command: Sequence[str], **options: Any) -> Iterator["subprocess.Pope
             yield process
         finally:
             process.kill()
+
+
+@contextmanager
+def input_of(process: "subprocess.Popen[bytes]") -> Iterator[BinaryIO]:
+    """Closed after the block. A program that leaves early ends it, and its status says why."""
+    assert process.stdin
+    with (
+        process.stdin,
+        suppress(BrokenPipeError),
+        writing_to_a_pipe(),
+        open(process.stdin.fileno(), "wb", closefd=False) as pipe,
+    ):
+        yield pipe
 
 
 def output_of(command: Sequence[str]) -> bytes | None:

@@ -2,12 +2,10 @@
 
 import os
 import re
-import shutil
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack
 from pathlib import Path
-from threading import Thread
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 import soundfile
@@ -15,7 +13,7 @@ import soundfile
 from aecfx.core.arrays import INT16_FULL_SCALE
 from aecfx.core.processor import Audio
 from aecfx.errors import AudioError
-from aecfx.files.joined import Part, PartFile, mp3_parts, ogg_parts, wav_parts
+from aecfx.files.joined import OpenEndedFile, Part, PartFile, mp3_parts, ogg_parts, wav_parts
 from aecfx.files.source import BLOCK_FRAMES, Source
 from aecfx.files.wav_header import is_placeholder
 
@@ -75,10 +73,7 @@ class SndfileSource(Source):
     def decode(self) -> Iterator[Audio]:
         for part in self._parts:
             with ExitStack() as files:
-                pipe = None
-                if not part.states_length:
-                    pipe = files.enter_context(_piped(self.path, part.start))
-                opened = os.dup(pipe.fileno()) if pipe else self._opened(part, files)
+                opened = self._opened(part, files)
                 try:
                     file = files.enter_context(_Sequential(opened))
                 except soundfile.LibsndfileError:
@@ -88,7 +83,8 @@ class SndfileSource(Source):
                     raise self._changes()
                 for block in self._blocks_of(file):
                     yield np.ascontiguousarray(block.T[self._order])
-                if pipe and not self.cut_short and len(pipe.read(UNREAD_BYTES)) == UNREAD_BYTES:
+                has_more = isinstance(opened, OpenEndedFile) and opened.unread >= UNREAD_BYTES
+                if has_more and not self.cut_short:
                     raise self._changes()  # libsndfile takes a change of format for the end
 
     def _changes(self) -> AudioError:
@@ -98,9 +94,10 @@ class SndfileSource(Source):
         )
 
     def _opened(self, part: Part, files: ExitStack) -> int | str | PartFile:
-        if len(self._parts) == 1:
+        if len(self._parts) == 1 and part.states_length:
             return handle(self.path)
-        return PartFile(files.enter_context(self.path.open("rb")), part)
+        kind = PartFile if part.states_length else OpenEndedFile
+        return kind(files.enter_context(self.path.open("rb")), part)
 
     def _blocks_of(self, file: soundfile.SoundFile) -> Iterator[Audio]:
         while file.subtype == "PCM_16" and file.format != "FLAC":  # numpy converts twice as fast
@@ -134,18 +131,3 @@ def _log_shows_a_cut(log: str) -> bool:
         claimed > present + 1 and not is_placeholder(claimed) for claimed, present in sizes
     )
     return missing or _UNFINISHED_OGG in log
-
-
-@contextmanager
-def _piped(path: Path, start: int) -> Iterator[BinaryIO]:
-    """libsndfile stops an MP3 of unstated length where it guesses the end, but not in a pipe."""
-    read_end, write_end = os.pipe()
-
-    def feed() -> None:
-        with suppress(OSError), os.fdopen(write_end, "wb") as pipe, path.open("rb") as file:
-            file.seek(start)
-            shutil.copyfileobj(file, pipe)
-
-    Thread(target=feed, daemon=True).start()
-    with os.fdopen(read_end, "rb") as pipe:
-        yield pipe

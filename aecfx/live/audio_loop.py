@@ -6,27 +6,26 @@ from time import perf_counter
 
 import numpy as np
 
-from aecfx.chain import Chain
+from aecfx.chain import Stream
 from aecfx.core.processor import Audio
 from aecfx.engine.sanitising import clip
 from aecfx.engine.stats import Stats
-from aecfx.engine.stream import Stream, faults_of, play_only
+from aecfx.engine.stream import faults_of, play_only
+from aecfx.engine.switching.fade import Fade
 from aecfx.live.drop_oldest_queue import DropOldestQueue
-from aecfx.live.hot_swap import HotSwap, opened, warm_up
+from aecfx.live.listening import RecentTakes
 from aecfx.live.meters import Meters, Status
 from aecfx.live.pairing import Pairing
+from aecfx.live.plan import Plan
 from aecfx.live.playlist import Playlist
 from aecfx.live.playout import LONGEST_S, REQUEST_S, Playout
 from aecfx.live.port import Port
 from aecfx.live.recorder import Take
 from aecfx.live.ring import Ring, Tap
+from aecfx.live.roles import FAR, MIC, OUTPUT, REFERENCE, SPEAKERS
 from aecfx.live.router import TICK_S, Router
-from aecfx.live.wiring import FAR, MIC, OUTPUT, REFERENCE, SPEAKERS, Plan
 
-# Of an output, unless a latency is given. PipeWire's graph adds two cycles of its own to a call,
-# so there it is halved: but not before the one slow hop in which the canceller finds the delay.
-CUSHION_S, PIPEWIRE_CALL_CUSHION_S = 0.02, 0.01
-LOOK_HOPS = 25  # between two looks at whether it has
+MUTING_S = 0.005
 SETTLING_S = 0.3  # devices start unevenly, and the pairing needs a window
 TAIL_S = 0.7  # for the end of the far end to be played, and its echo to come back
 # A loopback's copy comes no sooner than the echo, so the microphone is held back to stay behind.
@@ -39,25 +38,22 @@ class AudioLoop:
 
     def __init__(
         self,
-        chain: Chain,
+        stream: Stream,
         plan: Plan,
         router: Router,
         playlist: Playlist,
         clean: DropOldestQueue[Audio],
     ) -> None:
         self.takes: DropOldestQueue[Take] | None = None
-        self.running = Event()
-        self._chain, self._plan, self._setup, self._router = chain, plan, plan.setup, router
+        self.running, self.recent, self.is_muted = Event(), RecentTakes(), False
+        self._silence = Fade(MUTING_S * plan.setup.rate_hz)
+        self._stream, self._plan, self._setup, self._router = stream, plan, plan.setup, router
         self._playlist, self._clean, self.meters = playlist, clean, Meters()
-        self._playback = HotSwap(opened(Chain(playback=chain.playback), plan.setup))
-        self._capture = HotSwap(opened(Chain(capture=chain.capture), plan.setup))
         rate_hz, speakers, mics = plan.setup.rate_hz, plan.setup.speakers, plan.setup.channels
-        self._may_tighten = plan.is_virtual and router.is_on_pipewire and not plan.latency_s
-        cushion_s = plan.latency_s or CUSHION_S
         self._hop = plan.setup.hop
         self._has_far_port = plan.is_virtual or FAR in plan.wanted
-        self._speakers = Playout(speakers, rate_hz, cushion_s, self._has_far_port)
-        self._output = Playout(mics, rate_hz, cushion_s, is_steered=True)
+        self._speakers = Playout(speakers, rate_hz, plan.latency_s, self._has_far_port)
+        self._output = Playout(mics, rate_hz, plan.latency_s, is_steered=True)
         # The reference is what the device was really handed, gaps and changes of speed included.
         self._rings = {MIC: Ring(mics, rate_hz), FAR: Ring(speakers, rate_hz)}
         self._rings[REFERENCE] = self._speakers.played
@@ -69,20 +65,11 @@ class AudioLoop:
         self._frames, self._last_frame = 0, round((plan.duration_s or 0) * rate_hz) or -1
         self._playback_s = 0.0  # the slowest playback hop since the last capture hop
 
-    def change(self, chain: Chain) -> None:
-        """Called from another thread. A side that is the same keeps what it has learned."""
-        warm_up(chain, self._setup)
-        if chain.playback != self._chain.playback:
-            self._playback.offers.put(opened(Chain(playback=chain.playback), self._setup))
-        if chain.capture != self._chain.capture:
-            self._capture.offers.put(opened(Chain(capture=chain.capture), self._setup))
-        self._chain = chain
-
     def run(self, stopped: Event) -> None:
         """Until it is stopped; for the plan's duration; or without that, to the far end's end."""
         router, was_playing_on = self._router, None
         while not stopped.is_set() and self._frames != self._last_frame:
-            router.update(now_s := perf_counter())
+            router.update(now_s := router.bell.now_s())
             is_new = self._take_in(MIC, now_s)
             if self._is_listening:
                 is_new |= self._take_in(REFERENCE, now_s)
@@ -107,11 +94,6 @@ class AudioLoop:
         may_wait = self._is_listening or (playing_on is not None and not router.is_down(SPEAKERS))
         while self._frames != self._last_frame and self._capture_hop(may_wait, now_s):
             pass
-        is_due = self._may_tighten and self._frames % (LOOK_HOPS * self._hop) == 0
-        if is_due and self._capture.stream.stats.delay_ms is not None:
-            self._may_tighten = False
-            for playout in (self._speakers, self._output):
-                playout.tighten(PIPEWIRE_CALL_CUSHION_S)
 
     def _queued_frames(self, playing_on: Port | None, now_s: float) -> int:
         """As if the device had gone on taking audio since it last asked."""
@@ -122,7 +104,7 @@ class AudioLoop:
 
     def _has_settled(self) -> bool:
         if self._plan.is_persistent:
-            return bool(self._router.desktop.devices)
+            return not self._router.desktop.outage
         return min(self._rings[role].seconds for role in (MIC, REFERENCE)) > SETTLING_S
 
     def _is_mic_away(self) -> bool:
@@ -159,7 +141,7 @@ class AudioLoop:
             if self._last_frame < 0 and self._playlist.is_finished:
                 tail_s = TAIL_S + 2 * self._speakers.cushion_s
                 self._last_frame = self._frames + round(tail_s * far.rate_hz)
-        played = self._playback.process(lambda stream: play_only(stream, audio))
+        played = play_only(self._stream, audio)
         self._speakers.write(port, played, now_s, far.available)
         self._playback_s = max(self._playback_s, perf_counter() - began_s)
         return True
@@ -169,13 +151,13 @@ class AudioLoop:
         if (paired := self._pairing.take(hop, may_wait)) is None or not self.running.is_set():
             return paired is not None
         mic, reference, slipped = paired
-
-        def cancel(stream: Stream) -> Audio:
-            if slipped:
-                stream.reference_skipped(slipped)
-            return stream.cancel(mic, reference)
-
-        clean = self._capture.process(cancel)
+        if slipped:
+            self._stream.reference_skipped(slipped)
+        clean = self._stream.cancel(mic, reference)
+        if not self._silence.has_reached(is_muted := self.is_muted):
+            clean *= 1 - self._silence.advance(hop, is_muted)
+        elif is_muted:
+            clean[:] = 0
         if (port := self._router.ports.get(OUTPUT)) and port.is_ready:
             if port.is_clocked:
                 self._output.write(port, clean, now_s, self._mic.available)
@@ -186,15 +168,19 @@ class AudioLoop:
         kept = hop if self._last_frame < 0 else min(hop, self._last_frame - self._frames)
         self._frames += kept
         self._clean.put(clean[:, :kept].copy())
-        if self.takes is not None:
-            latency = self._capture.stream.capture_latency
-            self.takes.put(Take(mic[:, :kept], reference[:, :kept], clean[:, :kept], latency))
+        if self.takes is not None or self.recent.wanted_hops:
+            latency = self._stream.capture_latency
+            take = Take(mic[:, :kept], reference[:, :kept], clean[:, :kept], latency)
+            if self.takes is not None:
+                self.takes.put(take)
+            if self.recent.wanted_hops:
+                self.recent.add(take)
         busy_s, self._playback_s = self._playback_s + perf_counter() - began_s, 0.0
         self.meters.add_load(busy_s * self._setup.rate_hz / hop)
         return True
 
     def status(self) -> Status:
-        stats, meters = self._capture.stream.stats, self.meters
+        stats, meters = self._stream.stats, self.meters
         gaps = self._speakers.xruns + self._output.xruns + self._router.input_xruns()
         return Status(
             seconds=self._frames / self._setup.rate_hz,
@@ -209,8 +195,9 @@ class AudioLoop:
             playing=self._playlist.is_playing,
             played_s=self._playlist.played_frames / self._setup.rate_hz,
             faults=self.faults(),
+            muted=self.is_muted,
             **{name: getattr(stats, name) for name in STATS},
         )
 
     def faults(self) -> tuple[str, ...]:
-        return faults_of(self._playback.stream) + faults_of(self._capture.stream)
+        return faults_of(self._stream)

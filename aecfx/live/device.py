@@ -1,10 +1,9 @@
 """What is known of a device before it is opened."""
 
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, fields
 from typing import Literal
 
 Kind = Literal["input", "output"]
-SERVER = "PulseAudio"
 
 
 @dataclass(frozen=True)
@@ -19,12 +18,25 @@ class Device:
     rate_hz: int
     default: bool
     system: str  # PulseAudio, or one of PortAudio's host interfaces
-    _portaudio_index: int = field(repr=False)
-    _fed_by: str = field(default="", repr=False)  # the device under a monitor or a filter
-    _positions: tuple[str, ...] = field(default=(), repr=False)  # a server's channel map
-    _is_pluggable: bool = field(default=False, repr=False)
-    _is_on_pipewire: bool = field(default=False, repr=False)
+    # Arguments that a released constructor took. They are not kept.
+    _portaudio_index: InitVar[object] = None
+    _fed_by: InitVar[object] = None
+    _positions: InitVar[object] = None
+    _is_pluggable: InitVar[object] = None
+    _is_on_pipewire: InitVar[object] = None
 
-    @property
-    def _root(self) -> str:
-        return self._fed_by or self.name
+
+@dataclass(frozen=True, kw_only=True)
+class Endpoint(Device):
+    """A device, with what the routing needs. Each backend adds its own facts in a subclass."""
+
+    root: str  # equal for all devices that carry the same sound, such as an output and its monitor
+    is_copy: bool = False  # of the root: a monitor, a filter, or the far end of a cable
+    is_monitor: bool = False  # it gives what an output plays
+    is_ours: bool = False  # it leads to one of aecfx's virtual devices
+    is_pluggable: bool = False
+    is_preferred: bool = True  # where the system lists one device several times
+    positions: tuple[str, ...] = ()  # of its channels, if the system tells them
+
+    def public(self) -> Device:
+        return Device(*(getattr(self, field.name) for field in fields(Device)))

@@ -44,6 +44,7 @@ class Status:
     erle_s: float = 0.0
     playing: bool = False  # some of `far`, or of what `play` was given, is yet to be heard
     played_s: float = 0.0  # of that, in all, that the loudspeakers' device has taken
+    muted: bool = False
 
 
 class Level:

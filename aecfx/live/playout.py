@@ -6,7 +6,7 @@ import numpy as np
 
 from aecfx.core.processor import Audio
 from aecfx.engine.sanitising import clip
-from aecfx.live.port import Port
+from aecfx.live.port import CUSHION_S, Port
 from aecfx.live.ring import Ring, Tap
 
 WINDOW_S = 0.25  # the buffer's lowest level is taken over so long
@@ -34,8 +34,11 @@ class Playout:
     `played` is what the device plays, frame for frame, so an xrun does not move the echo.
     """
 
-    def __init__(self, channels: int, rate_hz: int, least_s: float, is_steered: bool) -> None:
+    def __init__(
+        self, channels: int, rate_hz: int, least_s: float | None, is_steered: bool
+    ) -> None:
         """`is_steered` is for a writer with a clock of its own, and not one that asks for room."""
+        self._asked_s, least_s = least_s, least_s or CUSHION_S
         self.played = Ring(channels, rate_hz)
         self.port: Port | None = None
         self.cushion_s, self.xruns = least_s, 0
@@ -48,11 +51,6 @@ class Playout:
         self._cut_frames = 0
         self._first_cut: Audio | None = None
 
-    def tighten(self, least_s: float) -> None:
-        """Allow a smaller cushion, and take it at once unless there have been xruns."""
-        self._least_s = least_s
-        self.cushion_s = self.cushion_s if self.xruns else least_s
-
     def has_room(self, port: Port) -> bool:
         port.rings_for_room = True
         return port.queued_frames() <= self.cushion_s * self._rate_hz
@@ -64,6 +62,9 @@ class Playout:
             self.xruns += not port.is_lost
             port.is_lost = True
             return
+        if (least_s := (self._asked_s or port.cushion_s) + port.burst_s) != self._least_s:
+            self._least_s = least_s
+            self.cushion_s = max(self.cushion_s, least_s) if self.xruns else least_s
         if port is not self.port:
             self.port, self._began_s, self._cut_frames = port, now_s, 0
             level_s = self._refill(port, level_s, now_s)

@@ -9,25 +9,29 @@ from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
+from itertools import takewhile
 from logging.handlers import QueueHandler
 from queue import SimpleQueue
+from threading import Lock
+from time import sleep
 from types import SimpleNamespace
 from typing import IO, Any
 
+from aecfx._util.systems import writing_to_a_pipe
 from aecfx.chain import Chain
 from aecfx.core.processor import Audio
 from aecfx.errors import RunError
 from aecfx.live.call import Call
 from aecfx.live.drop_oldest_queue import CLEAN_HOPS, DropOldestQueue
 from aecfx.live.packing import Packed
+from aecfx.live.plan import Plan
 from aecfx.live.thread_group import ThreadGroup
-from aecfx.live.wiring import Plan
 
-# A signal to the whole process group is the caller's to handle. The end of the pipe ends this.
-PROGRAM = """import signal as s
+# A signal to the whole process group is the caller's to handle.
+PROGRAM = """import os, signal as s; parent = os.getppid()
 for name in {'SIGINT', 'SIGTERM', 'SIGHUP'} & set(dir(s)): s.signal(getattr(s, name), s.SIG_IGN)
-from aecfx.live.remote import serve; serve()"""
-BUFFER_BYTES, EXIT_S = 1 << 20, 3.0
+from aecfx.live.remote import serve; serve(parent)"""
+BUFFER_BYTES, EXIT_S, PARENT_CHECK_S = 1 << 20, 3.0, 0.25
 SLOW = ("open", "change", "close")
 
 
@@ -47,7 +51,7 @@ class Link:
                 yield pickle.load(self._incoming)
 
     def _keep_sending(self, outgoing: IO[bytes]) -> None:
-        with suppress(BrokenPipeError), outgoing:
+        with suppress(BrokenPipeError), writing_to_a_pipe(), outgoing:
             while (message := self.outbox.get()) is not None:
                 outgoing.write(pickle.dumps(message))
                 if self.outbox.empty():
@@ -69,18 +73,22 @@ class RemoteCall:
         self._answers: dict[int, Future[Any]] = {}
         self._link.send(plan)
         self.feed = partial(self._link.send, None, "feed")
-        threads.spawn(self._receive)
-        threads.spawn(threads.stopped.wait, then=partial(self._link.send, None, "stop"))
+        self._receiver = threads.spawn(self._receive)
+        threads.on_stop = partial(self._link.send, None, "stop")
+        if threads.stopped.is_set():
+            threads.on_stop()
 
     def __getattr__(self, method: str) -> Any:
         return partial(self._ask, method)
 
     def end(self) -> None:
-        self._is_over = True
+        self._is_over, self._threads.on_stop = True, None
+        self._link.send(None, "exit")
         self._link.outbox.put(None)
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(EXIT_S)
         self._process.kill()
+        self._receiver.join(EXIT_S)
 
     def _ask(self, method: str, *arguments: Any) -> Any:
         packed = [Packed(one) if isinstance(one, Chain) else one for one in arguments]
@@ -88,7 +96,7 @@ class RemoteCall:
         self._answers[id(answer)] = answer
         self._link.send(id(answer), method, *packed)
         if self._process.returncode is not None:
-            raise RunError("The audio process has ended. Open a new session.")
+            raise self._death()
         return answer.result()
 
     def _receive(self) -> None:
@@ -104,18 +112,22 @@ class RemoteCall:
                 self._answers.pop(key).set_exception(value)
             else:
                 self._answers.pop(key).set_result(value)
-        error = RunError(f"The audio process died with status {self._process.wait()}.")
+        error = self._death()
         for answer in list(self._answers.values()):
             answer.set_exception(error)
         if not self._is_over:
             self._end_run(error)
+
+    def _death(self) -> RunError:
+        status = self._process.wait()
+        return RunError(f"The audio process died with status {status}. Open a new session.")
 
     def _end_run(self, failure: Exception | None) -> None:
         self._threads.stop(failure)
         self._clean.close()
 
 
-def serve() -> None:
+def serve(parent: int) -> None:
     threads, incoming = ThreadGroup(), os.fdopen(os.dup(0), "rb", BUFFER_BYTES)
     link = Link(incoming, os.fdopen(os.dup(1), "wb", BUFFER_BYTES), threads)
     os.dup2(2, 1)  # a plugin may print
@@ -140,8 +152,18 @@ def serve() -> None:
         if key is not None:
             link.send(key, result)
 
-    for message in messages:
+    def leave() -> None:
+        with leaving, suppress(AttributeError):  # it never opened
+            call.close()
+        os._exit(0)  # a thread may still be compiling
+
+    def outlive_nobody() -> None:
+        """The pipe does not end with a parent that has forked: its child holds it open."""
+        while os.getppid() == parent:
+            sleep(PARENT_CHECK_S)
+
+    leaving = Lock()
+    threads.spawn(outlive_nobody, then=leave)
+    for message in takewhile(lambda message: message[1] != "exit", messages):
         (partial(threads.spawn, answer) if message[1] in SLOW else answer)(*message)
-    with suppress(AttributeError):  # it never opened
-        call.close()
-    os._exit(0)  # a thread may still be compiling
+    leave()

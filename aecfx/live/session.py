@@ -4,37 +4,43 @@ import asyncio
 import logging
 import sys
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
-from threading import Lock
+from threading import Lock, RLock, Thread
 from time import time_ns
 from typing import Any, Self
 from weakref import WeakSet
 
 import numpy as np
 
-from aecfx.chain import Chain
+from aecfx._util.wording import described
+from aecfx.chain import Chain, with_bypass, with_value
 from aecfx.chain import load as load_preset
 from aecfx.core import limits
 from aecfx.core.arrays import AnyAudio, to_planar
 from aecfx.core.pcm import BYTES, Bytes, Decoder
 from aecfx.core.processor import Audio, Setup
+from aecfx.engine.interruption import Thresholds
+from aecfx.engine.stage_meters import Meter
 from aecfx.errors import ParameterError, RunError
 from aecfx.live import watch
 from aecfx.live.call import Call
 from aecfx.live.drop_oldest_queue import CLEAN_HOPS, DropOldestQueue
 from aecfx.live.meters import Status
 from aecfx.live.packing import ImmovableError, Packed
+from aecfx.live.plan import Plan
 from aecfx.live.playback import Playback
 from aecfx.live.recorder import check_folder
 from aecfx.live.remote import RemoteCall
+from aecfx.live.roles import FAR, MIC, OUTPUT, REFERENCE, SPEAKERS
 from aecfx.live.thread_group import ThreadGroup
-from aecfx.live.wiring import FAR, MIC, OUTPUT, REFERENCE, SPEAKERS, Plan
 
 DeviceName = int | str | None
 LOWEST_LATENCY_MS, HIGHEST_LATENCY_MS = 10, 250
 READ_AHEAD_S, PIECE_S, REFILL_S = 1, 5, 0.05  # of `far`: it rides out a slow disk
+
+ENDED = "The session has ended. Make a new one."
 
 log = logging.getLogger("aecfx")
 
@@ -48,6 +54,9 @@ class Session:
     one of: `far`, an array or blocks of any size at `rate_hz`; `far_device`; the application that
     plays into the `virtual` speaker; whatever is handed to `play`. With `listen`, a loopback
     device gives the reference, and nothing is played. `output` is a device for the clean signal.
+    With `remember_room`, what is learned of each pair of devices is kept in the user's files.
+    With `control`, it serves `aecfx ctl` and the panel, whose requests may name files only with
+    `allow_external`.
     """
 
     _has_own_process = bool(sys.executable) and not getattr(sys, "frozen", False)
@@ -70,6 +79,11 @@ class Session:
         duration_s: float | None = None,
         record: str | Path | None = None,
         force: bool = False,
+        remember_room: bool = False,
+        interrupt_ms: float = 0.0,
+        interrupt_dbfs: float | None = None,
+        control: bool = False,
+        allow_external: bool = False,
     ) -> None:
         sources = [far is not None, far_device is not None, listen is not None, virtual]
         if sum(sources) > 1:
@@ -101,33 +115,28 @@ class Session:
         latency_s = latency_ms and latency_ms / 1000
         folder = None if record is None else Path(record)
         is_persistent = virtual and duration_s is None and record is None
-        self._plan = Plan(setup, wanted, virtual, is_persistent, latency_s, duration_s, folder)
+        timing, thresholds = (latency_s, duration_s), Thresholds(interrupt_ms, interrupt_dbfs)
+        self._plan = Plan(
+            setup, wanted, virtual, is_persistent, *timing, folder, thresholds, remember_room
+        )
+        self._change_lock, self._serves, self._allow_external = RLock(), control, allow_external
         self._chain, self._far, self._force = chain, far, force
         self._plays_on_demand, self._made_ns = not any(sources), time_ns()
         self._threads, self._clean = ThreadGroup(), DropOldestQueue[Audio](CLEAN_HOPS)
         self._call: Call | RemoteCall = Call(self._plan, self._threads, self._clean)
         self._has_started, self._far_bytes = False, Decoder(setup.speakers)
         self._playbacks, self._handed_frames, self._play_lock = WeakSet[Playback](), 0, Lock()
-        self._last_status: Status | None = None
+        self._opened, self._opening_lock, self._has_ended = ExitStack(), Lock(), False
 
     def __enter__(self) -> Self:
-        if self._has_started:
-            raise ParameterError("A session runs once. Make a new one.")
-        if self._plan.folder is not None:
-            check_folder(self._plan.folder, self._force)
-        chain = self._usable(self._chain)
-        with ExitStack() as stack:
-            if not (self._has_own_process and self._open_remotely(chain, stack)):
-                self._call.open(chain)
-            self._has_started = True
-            stack.callback(self._close)
-            if self._far is not None:
-                self._threads.spawn(self._feed, self._far)
-            self._opened = stack.pop_all()
+        with self._opening_lock:
+            self._open()
         return self
 
     def __exit__(self, *raised: Any) -> None:
-        self._opened.close()
+        with self._opening_lock:
+            self._opened.close()
+            self._has_ended = True
         if raised[0] is None:
             self._threads.raise_failure()
 
@@ -139,10 +148,10 @@ class Session:
         self._threads.raise_failure()
 
     async def __aenter__(self) -> Self:
-        return await asyncio.to_thread(self.__enter__)
+        return await self._on_a_thread(self.__enter__)
 
     async def __aexit__(self, *raised: Any) -> None:
-        await asyncio.to_thread(self.__exit__, *raised)
+        await self._on_a_thread(self.__exit__, *raised)
 
     async def __aiter__(self) -> AsyncIterator[Audio]:
         blocks = iter(self)
@@ -151,8 +160,11 @@ class Session:
 
     @property
     def status(self) -> Status:
-        status = self._last_status or self._started.status()
-        return replace(status, xruns=status.xruns + self._clean.losses)
+        """After the end, or the death of the audio process, it is the last that was known."""
+        if not (self._has_started and self._has_ended):
+            with suppress(RunError):
+                self._last_status = self._started.status()
+        return replace(self._last_status, xruns=self._last_status.xruns + self._clean.losses)
 
     def play(self, far: AnyAudio | Bytes) -> Playback:
         """Queue an array, or bytes of 16-bit samples, for the loudspeakers, and return at once."""
@@ -179,7 +191,35 @@ class Session:
 
     def change(self, chain: Chain) -> None:
         """Fade over to another chain. If it cannot be opened, this raises, and the old goes on."""
-        self._started.change(self._usable(chain))
+        if not isinstance(chain, Chain):
+            raise ParameterError("`change` takes a Chain, such as aecfx.load('voice').")
+        with self._change_lock:
+            self._started.change(self._usable(chain))
+            self._chain = chain
+
+    def set(self, target: str, value: Any) -> None:
+        """As `Stream.set`."""
+        with self._change_lock:
+            self.change(with_value(self._chain, target, value))
+
+    def bypass(self, stage: str, bypass: bool = True) -> None:
+        """As `Stream.bypass`."""
+        with self._change_lock:
+            self.change(with_bypass(self._chain, stage, bypass))
+
+    def mute(self, is_on: bool = True) -> None:
+        """Make the clean signal digital silence. The chain goes on learning."""
+        self._started.mute(bool(is_on))
+
+    @property
+    def chain(self) -> Chain:
+        """What now runs."""
+        return self._chain
+
+    @property
+    def meters(self) -> tuple[Meter, ...]:
+        """As `Stream.meters`."""
+        return self._started.meters()
 
     def follow(self, path: str | Path, load: Callable[[], Chain] | None = None) -> None:
         """Change to the preset at `path`, or to `load()`, whenever that file changes."""
@@ -203,9 +243,51 @@ class Session:
 
     @property
     def _started(self) -> Call | RemoteCall:
+        if self._has_ended:
+            raise (RunError if self._has_started else ParameterError)(ENDED)
         if not self._has_started:
             raise ParameterError("The session has not started. Use it in a `with` statement.")
         return self._call
+
+    def _open(self) -> None:
+        if self._has_started or self._has_ended:
+            raise ParameterError("A session runs once. Make a new one.")
+        if self._plan.folder is not None:
+            check_folder(self._plan.folder, self._force)
+        chain = self._usable(self._chain)
+        serve = self._server() if self._serves else None  # its imports would hold up the audio
+        with ExitStack() as stack:
+            if not (self._has_own_process and self._open_remotely(chain, stack)):
+                self._call.open(chain)
+            stack.callback(self._close)
+            self._last_status, self._has_started = self._call.status(), True
+            try:
+                if serve:
+                    stack.enter_context(serve)
+            except OSError as error:
+                log.warning(f"`aecfx ctl` and the panel cannot be served: {described(error)}.")
+            if self._far is not None:
+                self._threads.spawn(self._feed, self._far)
+            self._opened = stack.pop_all()
+
+    async def _on_a_thread(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        """A thread cannot be cancelled, so another closes whatever it leaves open."""
+        try:
+            return await asyncio.to_thread(work, *arguments)
+        except asyncio.CancelledError as error:
+            self.stop()
+            Thread(target=self.__exit__, args=(type(error), error, None)).start()
+            raise
+
+    def _ask(self, method: str, *arguments: Any) -> Any:
+        return getattr(self._started, method)(*arguments)
+
+    def _server(self) -> AbstractContextManager[object]:
+        from aecfx.control.server import serving
+        from aecfx.live.steering import CallMethods
+
+        methods = CallMethods(self, self._plan.setup, self._allow_external)
+        return serving(methods, "call")
 
     def _played_s(self) -> float:
         return self.status.played_s if self._has_started else 0.0
@@ -213,10 +295,11 @@ class Session:
     def _usable(self, chain: Chain) -> Chain:
         if REFERENCE not in self._plan.wanted:
             return chain
-        log.info(
-            "Listen-only: decorrelators and other playback plugins cannot act, "
-            "because the sound does not pass through aecfx on its way to the loudspeakers."
-        )
+        if not self._has_started:
+            log.info(
+                "Listen-only: decorrelators and other playback plugins cannot act, "
+                "because the sound does not pass through aecfx on its way to the loudspeakers."
+            )
         return Chain(capture=chain.capture)
 
     def _open_remotely(self, chain: Chain, stack: ExitStack) -> bool:
@@ -238,6 +321,7 @@ class Session:
         with suppress(RunError):  # the audio process has died, which is the run's failure
             self._call.close()
             self._last_status = self._call.status()
+        self._has_ended = True
         self._threads.stop()
 
     def _feed(self, blocks: Iterable[AnyAudio]) -> None:

@@ -16,6 +16,7 @@ class ThreadGroup:
     def __init__(self) -> None:
         self.stopped = Event()
         self.failure: Exception | None = None  # the first
+        self.on_stop: Callable[[], None] | None = None  # for threads in another process
 
     def spawn(
         self, work: Callable[..., object], *arguments: Any, then: Callable[[], None] | None = None
@@ -37,6 +38,8 @@ class ThreadGroup:
     def stop(self, failure: Exception | None = None) -> None:
         self.failure = self.failure or failure
         self.stopped.set()
+        if on_stop := self.on_stop:
+            on_stop()
 
     def raise_failure(self) -> None:
         if self.failure:

@@ -15,25 +15,29 @@ DEAD_REFERENCE = (
     "not pass through aecfx, and its echo stays: check the devices here and in the application."
 )
 CLIPPING = "The microphone is clipping, which leaves echo. Lower its gain, or the loudspeakers."
+MISSING = "No sound flows through the {}. Plug the device in, or choose another in the system."
 
 log = logging.getLogger("aecfx")
 
 
-def report(loop: AudioLoop, notices: SimpleQueue[str], stopped: Event) -> None:
+def report(
+    loop: AudioLoop, notices: SimpleQueue[str], stopped: Event, tidy: Callable[[], None]
+) -> None:
     """Log what happens to the devices, and warn once of each trouble."""
     said: set[str] = set()
     last_round = False
     while not last_round:
         last_round = stopped.wait(REPORT_EVERY_S)
+        tidy()
         while not notices.empty():
             log.info(notices.get())
-        for warning in _warnings(loop):
+        for warning in warnings(loop):
             if warning not in said:
                 said.add(warning)
                 log.warning(warning)
 
 
-def _warnings(loop: AudioLoop) -> list[str]:
+def warnings(loop: AudioLoop) -> list[str]:
     return [
         *(f"{fault}." for fault in loop.faults()),
         *[DEAD_REFERENCE] * loop.meters.reference_dead,

@@ -1,10 +1,12 @@
 """`aecfx service`, against a systemctl that only notes what it is asked."""
 
+import json
 import shutil
 import subprocess
 from pathlib import Path
 
 import pytest
+import soundfile
 from click.testing import CliRunner
 
 from aecfx.cli import cli
@@ -12,6 +14,7 @@ from aecfx.cli import cli
 SYSTEMCTL = """#!/bin/sh
 echo "$@" >> asked
 [ -e broken ] && echo "Failed to connect to bus" >&2 && exit 1
+[ "$2" = restart ] && read -r unit < fails 2>/dev/null && echo "Job failed." >&2 && exit 1
 [ "$2" = show ] && echo "${STATE:-running}"
 exit 0
 """
@@ -24,6 +27,7 @@ def desktop(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path / "config"))
+    monkeypatch.setenv("PULSE_SERVER", f"unix:{tmp_path}/nothing")
     Path("systemctl").write_text(SYSTEMCTL)
     Path("systemctl").chmod(0o755)
     Path("bare.json").write_text('{"version": 1}')
@@ -68,6 +72,35 @@ def test_systemd_reads_a_name_as_it_was_given(tmp_path):
 def test_what_would_fail_later_is_refused_now(arguments, words):
     result = service("install", *arguments.split())
     assert (result.exit_code, words in result.stderr, UNIT.exists()) == (2, True, False)
+
+
+def test_a_file_in_a_setting_is_named_from_anywhere(tmp_path):
+    for name in ("hall.wav", "my hall.wav"):
+        soundfile.write(name, [1.0, 0.5], 48_000)
+    stage = {
+        "plugin": "pedalboard.Convolution",
+        "params": {"impulse_response_filename": "hall.wav"},
+    }
+    Path("bare.json").write_text(json.dumps({"version": 1, "playback": [stage]}))
+    setting = "pedalboard.Convolution.impulse_response_filename="
+    result = service("install", "--preset=bare.json", f"--set={setting}my hall.wav")
+    assert result.exit_code == 0, result.output
+    assert f"{setting}{tmp_path}/my hall.wav" in UNIT.read_text()
+
+
+@pytest.mark.parametrize("how", ["the start fails", "it ends at once"])
+def test_a_unit_that_does_not_start_is_an_error_and_the_old_one_stays(monkeypatch, how):
+    service("install", "--preset", "bare.json")
+    working = UNIT.read_text()
+    if how == "the start fails":
+        Path("fails").write_text("yes\n")
+    else:
+        monkeypatch.setenv("STATE", "auto-restart")
+    result = service("install", "--preset", "bare.json", "--mic", "USB")
+    assert (result.exit_code, "journalctl" in result.stderr) == (1, True)
+    assert UNIT.read_text() == working
+    UNIT.unlink()
+    assert (service("install", "--preset", "bare.json").exit_code, UNIT.exists()) == (1, False)
 
 
 def test_the_users_own_unit_is_left_alone():

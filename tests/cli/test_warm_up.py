@@ -35,3 +35,13 @@ def test_only_a_portable_cache_serves_another_processor(succeed, tmp_path, flags
     assert succeed("-c", START, NUMBA_CACHE_DIR=str(tmp_path / "copy")) == 0
     other = "import llvmlite.binding as llvm; llvm.get_host_cpu_name = lambda: 'generic'; "
     assert succeed("-c", other + START) == (not flags)
+
+
+def test_a_cache_that_cannot_be_written_is_not_called_ready(succeed, tmp_path):
+    full_disk = "import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (100, 100)); "
+    program = full_disk + "from aecfx.cli import main; main()"
+    variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    line = [sys.executable, "-B", "-c", program, "warm-up", "--preset", "bare.json"]
+    done = subprocess.run(line, env=variables, capture_output=True, text=True)
+    assert (done.returncode, "Ready" in done.stderr) == (1, False)
+    assert "NUMBA_CACHE_DIR" in done.stderr

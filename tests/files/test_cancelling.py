@@ -123,3 +123,16 @@ def test_two_passes_clean_the_start(plain):
     clean, _ = cancel(*write_call(), "--preset", "linear", "--two-pass")
     once, _ = cancel("mic.wav", "ref.wav", "--preset", "linear", "--no-two-pass")
     assert level_change_db(once[:, :RATE_HZ], clean[:, :RATE_HZ]) < -6
+
+
+def test_each_stage_is_written_in_step_with_the_output():
+    trim = {"plugin": "pedalboard.Gain", "label": "a/b", "params": {"gain_db": -20}}
+    stages = [{"plugin": "align"}, {"plugin": "kalman"}, {"plugin": "suppressor"}, trim]
+    arguments = *write_call(), "--preset", write_preset(capture=stages), "--stages", "seen"
+    clean, _ = cancel(*arguments)
+    names = ["1-align", "2-kalman", "3-suppressor", "4-a_b"]
+    aligned, cancelled, suppressed, last = (read(f"seen/{name}.wav") for name in names)
+    np.testing.assert_array_equal(aligned, read("mic.wav"))
+    np.testing.assert_allclose([last, 0.1 * suppressed], [clean, clean], atol=2e-5)
+    assert aligned.std() > 10 * cancelled.std() > 10 * suppressed.std()
+    assert "--force" in run("cancel", *arguments, "-o", "other.wav", status=2).stderr

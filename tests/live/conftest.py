@@ -1,11 +1,13 @@
 import os
 import shutil
+import sys
 from contextlib import ExitStack
 
 import numpy as np
 import pytest
 import soundfile
 from live_desk import RATE_HZ, SERVERS, Desk
+from simulated_desk import SimulatedDesk
 
 from aecfx import lab
 
@@ -49,3 +51,19 @@ def bare(tmp_path):
     """A preset without plugins, for what is not about cancelling."""
     (tmp_path / "bare.json").write_text('{"version": 1}')
     return tmp_path / "bare.json"
+
+
+@pytest.fixture
+def simulate(monkeypatch):
+    """Makes a desk of those cards, on which a Session or the command then runs in virtual time."""
+
+    def make(*cards):
+        desk = SimulatedDesk(cards)
+        monkeypatch.setitem(sys.modules, "sounddevice", desk)
+        monkeypatch.setitem(sys.modules, "pulsectl", None)
+        monkeypatch.setattr("aecfx.live.backends.Bell", lambda: desk.clock)
+        monkeypatch.setattr("aecfx.live.call.ask_for_real_time", lambda: None)  # it never sleeps
+        monkeypatch.setattr("aecfx.live.session.Session._has_own_process", False)
+        return desk
+
+    return make

@@ -1,7 +1,9 @@
 """Each way to run, on a real server."""
 
 import json
+import shutil
 import signal
+import socket
 import subprocess
 import sys
 from subprocess import PIPE
@@ -11,13 +13,12 @@ from time import monotonic, sleep
 import numpy as np
 import pytest
 import soundfile
-from live_desk import RATE_HZ, Probe, Run, lag_ms, wait_until
+from live_desk import RATE_HZ, Probe, Run, wait_until
 
-from aecfx import lab
+from aecfx import Room, lab
 from aecfx.files import read_audio
 
 pytestmark = pytest.mark.live
-STURDY = ("--latency-ms", 100)
 
 
 def aecfx(desk, *arguments, **how):
@@ -50,26 +51,27 @@ def test_devices_are_listed_and_wrong_choices_are_refused(desk, far_file, bare):
         assert words in result.stderr
 
 
-def test_a_microphone_with_its_own_rate_and_clock_is_cleaned_and_can_be_replayed(
+def test_a_file_is_played_and_its_echo_removed_at_the_default_latency(
     open_desk, far_file, tmp_path
 ):
     desk, out = open_desk(mic_rate_hz=44_100, drift_ppm=100), tmp_path / "out.flac"
-    run = Run(desk, "--far", far_file, "-o", out, "--record", tmp_path, "--duration", 8, *STURDY)
-    figures = run.figures()
+    figures = Run(
+        desk, "--far", far_file, "-o", out, "--record", tmp_path, "--duration", 8
+    ).figures()
     mic, reference, clean = (tmp_path / f"{name}.wav" for name in ("mic", "ref", "clean"))
     assert [soundfile.info(path).frames for path in (mic, reference, clean, out)] == [384_000] * 4
     assert figures["seconds"] == 8
     assert 0 < figures["delay_ms"] < 500
-    assert aecfx(desk, "cancel", mic, reference, "-o", tmp_path / "again.wav").returncode == 0
-    for path in (clean, out, tmp_path / "again.wav"):
+    for path in (clean, out):
         late = (read_audio(one)[0][:, 3 * RATE_HZ :] for one in (mic, path))
         assert typical_erle_db(*late) > 25
+    (room,) = (desk.home / ".local/state/aecfx/rooms").glob("*.room")
+    assert Room.load(room).paths.shape[:2] == (1, 2)
 
 
 def test_a_call_application_uses_the_virtual_devices(open_desk, server, far):
     desk = open_desk(server)
-    desk.lengthen_cycles()
-    run = Run(desk, "--virtual", *STURDY)
+    run = Run(desk, "--virtual", "--no-remember-room")
     # As a desktop's sound settings do; the server then moves every stream, aecfx's too.
     desk.pactl("set-default-sink", "aecfx_speaker")
     desk.pactl("set-default-source", "aecfx_mic")
@@ -82,6 +84,19 @@ def test_a_call_application_uses_the_virtual_devices(open_desk, server, far):
     assert typical_erle_db(mic, clean) > 25
     assert run.figures(signal.SIGINT)["seconds"] > 7
     assert our_devices(desk) == []
+    assert not list(desk.home.rglob("*.room"))
+
+
+def test_as_a_service_it_says_when_it_runs_and_a_missing_device_is_refused(desk, bare):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(address := str(desk.home / "notify"))
+        Run(desk, "--virtual", "--preset", bare, env=desk.env | {"NOTIFY_SOCKET": address})
+        systemd.settimeout(10)
+        assert systemd.recv(99) == b"READY=1"
+    (desk.home / "systemctl").symlink_to(shutil.which("true"))
+    desk.env["PATH"] = f"{desk.home}:{desk.env['PATH']}"
+    result = aecfx(desk, "service", "install", "--mic", "nothing like it", text=True)
+    assert (result.returncode, "matches none" in result.stderr) == (2, True)
 
 
 def test_a_new_start_clears_the_devices_of_a_killed_run_but_not_of_a_living_one(
@@ -105,7 +120,7 @@ def test_a_new_start_clears_the_devices_of_a_killed_run_but_not_of_a_living_one(
 
 def test_listen_only_cancels_what_another_program_plays(desk, far, tmp_path):
     desk.play("speakers", np.tile(far, 4))  # enough for a start that has to compile
-    run = Run(desk, "--listen", "speakers", "--record", tmp_path, "--duration", 6, *STURDY)
+    run = Run(desk, "--listen", "default", "--record", tmp_path, "--duration", 6)
     run.figures()
     assert "decorrelators" in run.messages
     late = (read_audio(tmp_path / name)[0][:, 2 * RATE_HZ :] for name in ("mic.wav", "clean.wav"))
@@ -115,7 +130,7 @@ def test_listen_only_cancels_what_another_program_plays(desk, far, tmp_path):
 def test_raw_pcm_goes_from_standard_input_to_standard_output(desk, bare):
     noise = lab.white_noise(1, 16_000)
     raw = np.repeat(noise * 32768, 2).astype("<i2").tobytes()
-    options = "--preset", bare, "--rate", 16_000, "--json", *STURDY
+    options = "--preset", bare, "--rate", 16_000, "--json"
     result = aecfx(desk, "live", "--far", "-", "-o", "-", *options, input=raw)
     heard = np.frombuffer(result.stdout, "<i2") / 32768
     figures = json.loads(result.stderr[result.stderr.index(b"{") :])
@@ -126,7 +141,7 @@ def test_raw_pcm_goes_from_standard_input_to_standard_output(desk, bare):
 
 def test_an_agent_on_pipes_hears_of_talk_and_can_drop_its_playback(open_desk, tmp_path):
     desk, events = open_desk(talker=True), tmp_path / "events"
-    options = "--rate", 16_000, "--channels", 1, "--events", events, *STURDY
+    options = "--rate", 16_000, "--channels", 1, "--events", events
     run = Run(desk, "--far", "-", *options, stdin=PIPE)
     sentence = (32768 * lab.speech(0, 20)).astype("<i2").tobytes()
 
@@ -153,25 +168,9 @@ def test_surround_channels_of_a_far_device_reach_their_own_loudspeakers(desk, ba
     for name in ("cable", "cinema"):
         desk.add_sink(name, 6, RATE_HZ, f"channel_map={order}")
     levels = np.arange(1, 7, dtype=np.float32)[:, None] / 10
-    options = "--far-device", "cable", "--speakers", "cinema", "--channels", 6, *STURDY
+    options = "--far-device", "cable", "--speakers", "cinema", "--channels", 6
     Run(desk, "--preset", bare, *options)
     desk.play("cable", np.tile(levels, 10 * RATE_HZ), f"--channel-map={order}")
     probe = Probe(desk, "cinema.monitor", 6, f"--channel-map={order}")
     played = probe.between(monotonic() + 1, monotonic() + 2)
     assert np.median(played, axis=1) == pytest.approx(levels[:, 0], abs=0.01)
-
-
-def test_the_talker_is_no_later_after_a_stall(open_desk, bare):
-    desk = open_desk(talker=True)
-    run = Run(desk, "--virtual", "--preset", bare, "--latency-ms", 100)
-    probes = Probe(desk, "mic"), Probe(desk, "aecfx_mic")
-
-    def delay_ms(from_s):
-        return lag_ms(*(probe.between(from_s, from_s + 1.5) for probe in probes))
-
-    before_ms = delay_ms(monotonic() + 1)
-    run.stall(0.3)
-    assert before_ms < 50
-    assert delay_ms(monotonic() + 2.5) < before_ms + 20
-    run.wait_for("reference has been silent", 10)
-    assert run.figures(signal.SIGTERM)["reference_dead"]

@@ -1,6 +1,7 @@
 import re
 import subprocess
 import sys
+from dataclasses import astuple
 
 import numpy as np
 import pytest
@@ -11,12 +12,14 @@ import aecfx
 from aecfx.cli import cli
 from aecfx.live import Device, Session
 from aecfx.live.catalog import choose
+from aecfx.live.device import Endpoint
 
-KNOWN = [
-    Device(0, "input", "alsa_input.usb-1", "USB Mic", 1, 48_000, False, "PulseAudio", 0),
-    Device(1, "input", "alsa_input.usb-12", "USB Mic Pro", 2, 44_100, True, "PulseAudio", 0),
-    Device(2, "output", "alsa_output.usb-12", "USB Mic Pro", 2, 44_100, False, "PulseAudio", 0),
+ROWS = [
+    (0, "input", "alsa_input.usb-1", "USB Mic", 1, 48_000, False, "PulseAudio"),
+    (1, "input", "alsa_input.usb-12", "USB Mic Pro", 2, 44_100, True, "PulseAudio"),
+    (2, "output", "alsa_output.usb-12", "USB Mic Pro", 2, 44_100, False, "PulseAudio"),
 ]
+KNOWN = [Endpoint(*row, root=row[2]) for row in ROWS]
 WITHOUT_PORTAUDIO = """
 import ctypes.util
 find = ctypes.util.find_library
@@ -34,13 +37,18 @@ raise PortAudioError("Unanticipated host error")
     ("wanted", "number"), [(None, 1), (0, 0), ("1", 1), ("pro", 1), ("usb mic", 0), ("t.usb-12", 1)]
 )
 def test_a_device_is_found_by_number_by_name_or_by_part_of_it(wanted, number):
-    assert choose(KNOWN, "input", wanted, "microphone").number == number
+    assert choose(KNOWN, "microphone", wanted).number == number
+
+
+def test_a_device_holds_only_its_row_and_takes_the_released_arguments():
+    assert astuple(Device(*ROWS[0], -1, _fed_by="speakers")) == ROWS[0]
+    assert KNOWN[0].public() == Device(*ROWS[0])
 
 
 @pytest.mark.parametrize(("wanted", "word"), [("usb", "several"), ("hdmi", "none"), (2, "none")])
 def test_a_name_that_is_not_one_device_lists_the_choices(wanted, word):
     with pytest.raises(aecfx.AecfxError, match=word) as caught:
-        choose(KNOWN, "input", wanted, "microphone")
+        choose(KNOWN, "microphone", wanted)
     assert re.findall(r"(\d) alsa_", str(caught.value)) == ["0", "1"]
 
 

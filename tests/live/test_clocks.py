@@ -2,7 +2,6 @@
 
 import heapq
 from itertools import groupby
-from operator import methodcaller
 
 import numpy as np
 import pytest
@@ -95,6 +94,8 @@ def test_the_microphone_goes_on_without_a_reference():
 class Output(Port):
     """When it is dry it runs on, and skips what comes too late."""
 
+    cushion_s = 0.02
+
     def __init__(self):
         super().__init__(None)
         self.ring, self.is_dry = Ring(1, RATE_HZ), True
@@ -115,7 +116,7 @@ class Output(Port):
 
 def played_out(events, amplitude=0.5, at_s=np.inf, meddle=None):
     """A tone from device 1 to device 0: what was played, and the queue's length at each pull."""
-    playout, port, blocks, queued_s = Playout(1, RATE_HZ, 0.02, is_steered=True), Output(), [], []
+    playout, port, blocks, queued_s = Playout(1, RATE_HZ, None, is_steered=True), Output(), [], []
     for (time, device), at_once in groupby(events, lambda event: event[:2]):
         if time > at_s:
             meddle(playout)
@@ -166,7 +167,9 @@ def test_the_backlog_of_a_stalled_output_is_cut_out_within_two_seconds_without_a
 
 
 def test_a_tighter_buffer_is_reached_without_a_click_unless_there_were_xruns():
-    tighten = methodcaller("tighten", 0.01)
+    def tighten(playout):
+        playout.port.cushion_s = 0.01
+
     played, queued_s, playout = played_out(callbacks(40, 0, late_s=0), at_s=20, meddle=tighten)
     assert playout.xruns == 0
     assert np.mean(queued_s[1700:1900]) - np.mean(queued_s[-200:]) == pytest.approx(0.01, abs=0.003)

@@ -56,23 +56,14 @@ def test_the_call_follows_the_default_devices_and_the_mixer(desk, run):
     for name in ("headphones", "monitor-speakers"):
         desk.add_sink(name, 2)
 
-    def gap_of_a_move(sink):
-        began_s = monotonic()
-        desk.pactl("set-default-sink", sink)
-        assert_plays_on(desk, sink)
-        return np.mean(run.call.between(began_s, monotonic()) == 0)  # the room's noise is never 0
-
-    # A gap that a move causes is there each time, and one that the machine causes is not.
-    assert min(map(gap_of_a_move, ["headphones", "speakers", "headphones"])) < 0.05
+    began_s = monotonic()
+    desk.pactl("set-default-sink", "headphones")
+    assert_plays_on(desk, "headphones")
+    assert np.mean(run.call.between(began_s, monotonic()) == 0) < 0.05  # room noise is never 0
     run.wait_for("Now using headphones as the loudspeakers")
 
-    def move_in_the_mixer():
-        """WirePlumber now and then ignores a move, of which aecfx then hears nothing."""
-        desk.pactl("move-sink-input", str(desk.streams()["loudspeakers"][0]), "monitor-speakers")
-        sleep(0.5)
-        return "Now using monitor-speakers" in run.messages
-
-    wait_until(move_in_the_mixer, "the server to move the stream", 10)
+    desk.pactl("move-sink-input", str(desk.streams()["loudspeakers"][0]), "monitor-speakers")
+    run.wait_for("Now using monitor-speakers", 10)
     assert_plays_on(desk, "monitor-speakers")
 
     desk.pactl("load-module", "module-remap-source", "master=air.monitor", "source_name=headset")

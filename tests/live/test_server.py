@@ -1,20 +1,21 @@
+import sys
 from threading import Event
 from unittest.mock import MagicMock
 
 import pytest
 
-from aecfx.live import server
-from aecfx.live.port import Bell
+from aecfx.live.backends.pulse import server
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="pulsectl is for Linux")
 
 
 def watch_a_server_that_fails(monkeypatch, is_connected):
     """The first look succeeds, and then listening raises. Return what was published."""
     pulse, ended, seen = MagicMock(connected=is_connected), Event(), []
     pulse.__exit__.return_value = False
-    watch = server.ServerWatch(None, Bell())
+    watch = server.ServerWatch(None, seen.append)
 
     def listen(timeout_s):
-        seen.append(watch.desktop)
         ended.set()
         raise LookupError("not one of pulsectl's public errors")
 
@@ -22,7 +23,7 @@ def watch_a_server_that_fails(monkeypatch, is_connected):
     monkeypatch.setattr(server, "connect", lambda name: pulse)
     monkeypatch.setattr(server, "look", lambda pulse, pipe: "a desktop")
     watch.run(ended)
-    return [*seen, watch.desktop]
+    return seen
 
 
 def test_any_error_of_a_dead_connection_means_that_the_server_has_gone(monkeypatch):

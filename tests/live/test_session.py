@@ -16,7 +16,7 @@ from aecfx.dsp import kernel
 from aecfx.live import Session
 
 TONE = 0.1 * np.sin(0.05 * np.arange(20 * 16_000))
-OPTIONS = dict(rate_hz=16_000, channels=1, latency_ms=100)
+OPTIONS = dict(rate_hz=16_000, channels=1, latency_ms=100)  # these tests are not about delay
 
 @kernel
 def filled(audio, value):
@@ -128,31 +128,94 @@ print(json.dumps(set(seen) == {os.getpid()}))
 
 
 def test_a_chain_can_be_changed_and_the_death_of_the_audio_process_is_an_error(script):
-    assert "died" in script("""
-try:
-    with Session(aecfx.Chain(), **OPTIONS) as call:
-        call.change(aecfx.Chain(capture=[Mark()]))
-        marked = next(clean for clean in call if clean.any() and not np.ptp(clean))
-        os.kill(process_of(marked), 9)
-        call.wait()
-except aecfx.AecfxError as error:
-    print(json.dumps(str(error)))
+    errors, seconds = script("""
+errors = []
+
+def note(action):
+    try:
+        action()
+    except aecfx.AecfxError as error:
+        errors.append(str(error))
+
+call = Session(aecfx.Chain(), **OPTIONS).__enter__()
+call.change(aecfx.Chain(capture=[Mark()]))
+marked = next(clean for clean in call if clean.any() and not np.ptp(clean))
+seconds = [call.status.seconds]
+os.kill(process_of(marked), 9)
+for action in (call.wait, call.mute, lambda: call.__exit__(None), lambda: call.change(call.chain)):
+    note(action)
+    seconds.append(call.status.seconds)
+print(json.dumps([errors, seconds]))
 """)
+    assert ["died" in error for error in errors] == [True, True, True, False]
+    assert min(seconds) == max(seconds) > 0
 
 
-def test_a_wrong_device_is_raised_in_the_caller(script):
-    assert "matches none" in script("""
+def test_a_thousand_changes_with_a_vst3_cause_no_xrun(script):
+    xruns, gain_db, levels_db = script("""
+import pedalboard
+eq = aecfx.create("pedalboard.VST3Plugin", path="/usr/lib/vst3/ZamEQ2.vst3")
+default = aecfx.load("default")
+chain = aecfx.Chain([aecfx.Stage(pedalboard.Gain(), "trim")], default.capture)
+with Session(chain, far=TONE, **OPTIONS) as call:
+    call.change(aecfx.Chain([*chain.playback, aecfx.Stage(eq, "eq")], chain.capture))
+    call.meters, (before := call.status.xruns)
+    for step in range(250):
+        call.set("trim.gain_db", -step / 25)
+        call.set("eq.master_gain_db", -step / 50)
+        call.set("suppressor.strength", step / 250)
+        call.bypass("kalman", step % 3 == 1)
+    call.wait(1.5)
+    levels_db = [meter.level_db for meter in call.meters[:2]]
+    print(json.dumps([call.status.xruns - before, call.chain.playback[0].gain_db, levels_db]))
+""")
+    assert (xruns, gain_db) == (0, -9.96)
+    assert levels_db == pytest.approx([-33, -38], abs=0.5)
+
+
+def test_a_wrong_device_is_raised_in_the_caller_and_leaves_no_thread(script):
+    error, threads = script("""
+import threading
 try:
     Session(aecfx.Chain(), mic="nothing like it").__enter__()
 except aecfx.ParameterError as error:
-    print(json.dumps(str(error)))
+    time.sleep(0.2)
+    print(json.dumps([str(error), threading.active_count()]))
+""")
+    assert ("matches none" in error, threads) == (True, 1)
+
+
+def test_cancelling_it_while_it_opens_leaves_no_process(script):
+    assert not script("""
+import asyncio
+
+async def main():
+    call = Session(aecfx.Chain(), **OPTIONS)
+    try:
+        async with asyncio.timeout(0.1), call:
+            pass
+    except TimeoutError:
+        return call
+
+call, deadline_s = asyncio.run(main()), time.monotonic() + 10
+try:
+    while time.monotonic() < deadline_s:
+        os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)
+        time.sleep(0.05)
+    print("true")
+except ChildProcessError:
+    print("false")
 """)
 
 
-def test_the_audio_process_ends_with_its_caller_and_takes_its_devices_along(desk, script):
-    script("""
+def test_the_audio_process_ends_with_its_caller_even_one_that_has_forked(desk, script):
+    assert script("""
 Session(aecfx.Chain(), virtual=True).__enter__()
-print(0, flush=True)
+if not (child := os.fork()):
+    os.close(1)
+    time.sleep(15)
+else:
+    print(child, flush=True)
 os._exit(0)
 """)
     wait_until(lambda: "aecfx_mic" not in desk.names(), "the devices to go", 10)

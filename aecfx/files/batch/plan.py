@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from aecfx._util.atomic import NAME_CHARACTERS_KEPT
+from aecfx._util.atomic import NAME_CHARACTERS
 from aecfx.chain import dumps
 from aecfx.errors import AecfxError
 from aecfx.files.batch import folder, pair_list
@@ -40,7 +40,7 @@ class Plan:
 
     def __init__(self, request: Request) -> None:
         self._request = request
-        self.entries = _entries(request.source, request.extension, request.choice)
+        self.entries = entries_of(request.source, request.extension, request.choice)
         self.outcomes: dict[int, Outcome] = {}  # by position in `entries`
         self.jobs: dict[Job, int] = {}
         self.summary = request.folder / SUMMARY
@@ -118,7 +118,7 @@ class Plan:
     def remove_leftovers(self) -> None:
         """Once no worker runs: remove the partial files of those that were killed."""
         starts = {
-            job.output.with_name(f".{job.output.name[:NAME_CHARACTERS_KEPT]}") for job in self.jobs
+            job.output.with_name(f".{job.output.name[:NAME_CHARACTERS]}") for job in self.jobs
         }
         for parent in {start.parent for start in starts}:
             for partial in parent.glob(".*.????????.part"):
@@ -126,7 +126,7 @@ class Plan:
                     partial.unlink(missing_ok=True)
 
 
-def _entries(source: Path, extension: str, choice: Choice) -> list[Entry]:
+def entries_of(source: Path, extension: str, choice: Choice) -> list[Entry]:
     if not os.path.exists(source):  # noqa: PTH110 - Path.exists raises for a name too long
         raise BatchError(f"There is no folder or list {source}. Check the name.")
     try:

@@ -1,8 +1,10 @@
 """A matrix of bytes times a vector of 16-bit numbers, at a third of the cost of floats.
 
-Products are added in pairs, for which processors have one instruction (pmaddwd on x86).
+x86 adds products in pairs, in one instruction (pmaddwd). ARM adds each on its own (smlal).
 """
 
+import platform
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -17,16 +19,17 @@ from aecfx_plugins._simd.lanes_llvm import VECTOR, WIDTH, LanesType
 
 SETS = 4  # of lanes summed side by side: no addition waits, and the sums fit AVX2's registers
 BLOCK = SETS * WIDTH
+GROUP = 1 if platform.machine().lower() in ("aarch64", "arm64") else 2  # inputs taken together
 _SUMS = ir.VectorType(ir.IntType(32), WIDTH)
-_PRODUCTS = ir.VectorType(ir.IntType(32), 2 * WIDTH)
+_PRODUCTS = ir.VectorType(ir.IntType(32), GROUP * WIDTH)
 
 
 def in_blocks(matrix: NDArray[np.int8]) -> NDArray[np.int8]:
     """Arrange (outputs, an even number of inputs) as `block_product` reads it: a row a block."""
     padded = np.pad(matrix, ((0, -len(matrix) % BLOCK), (0, 0)))
-    pairs = padded.reshape(-1, BLOCK, matrix.shape[1] // 2, 2).swapaxes(1, 2)
-    blocks = aligned_zeros((len(pairs), pairs[0].size), np.int8)
-    blocks[:] = pairs.reshape(blocks.shape)
+    groups = padded.reshape(-1, BLOCK, matrix.shape[1] // GROUP, GROUP).swapaxes(1, 2)
+    blocks = aligned_zeros((len(groups), groups[0].size), np.int8)
+    blocks[:] = groups.reshape(blocks.shape)
     return blocks
 
 
@@ -58,14 +61,18 @@ def _emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.shuffle_vector(lanes, lanes, order)
 
     sums = [cgutils.alloca_once_value(builder, _SUMS(None)) for _ in range(SETS)]
-    with cgutils.for_range(builder, builder.udiv(block.nitems, index(2 * BLOCK))) as loop:
-        pair = read(vector, builder.mul(loop.index, index(2)), 2)
-        pairs = builder.sext(pick(pair, [0, 1] * WIDTH), _PRODUCTS)
+    if context.enable_boundscheck:  # NUMBA_BOUNDSCHECK=1
+        last = builder.sub(builder.udiv(block.nitems, index(BLOCK)), index(1))
+        cgutils.do_boundscheck(context, builder, last, vector.nitems)
+    span = GROUP * WIDTH
+    with cgutils.for_range(builder, builder.udiv(block.nitems, index(SETS * span))) as loop:
+        group = read(vector, builder.mul(loop.index, index(GROUP)), GROUP)
+        inputs = builder.sext(pick(group, [*range(GROUP)] * WIDTH), _PRODUCTS)
         for place, summed in enumerate(sums):
-            first = builder.add(builder.mul(loop.index, index(2 * BLOCK)), index(2 * WIDTH * place))
-            products = builder.mul(builder.sext(read(block, first, 2 * WIDTH), _PRODUCTS), pairs)
-            even, odd = (pick(products, range(start, 2 * WIDTH, 2)) for start in range(2))
-            builder.store(builder.add(builder.load(summed), builder.add(even, odd)), summed)
+            first = builder.add(builder.mul(loop.index, index(SETS * span)), index(place * span))
+            products = builder.mul(builder.sext(read(block, first, span), _PRODUCTS), inputs)
+            terms = (pick(products, range(start, span, GROUP)) for start in range(GROUP))
+            builder.store(builder.add(builder.load(summed), reduce(builder.add, terms)), summed)
     results = [
         cgutils.pack_array(builder, [builder.sitofp(builder.load(at), VECTOR)]) for at in sums
     ]

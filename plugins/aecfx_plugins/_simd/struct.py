@@ -47,6 +47,18 @@ class Struct(metaclass=_Sealing):
                 raise AttributeError(f"kernels hold the address of {name}: change it in place")
 
 
+def copy_into(target: Struct, source: Struct) -> None:
+    """Field by field. Of two arrays that differ in size, the part that both have."""
+    for name in vars(target)["_numbers"]:
+        setattr(target, name, getattr(source, name))
+    for name, own in vars(target).items():
+        if isinstance(own, Struct):
+            copy_into(own, getattr(source, name))
+        elif isinstance(own, np.ndarray) and own.flags.writeable and not name.startswith("_"):
+            shared = tuple(map(slice, map(min, own.shape, getattr(source, name).shape)))
+            own[shared] = getattr(source, name)[shared]
+
+
 class _Number:
     """Reads a field from the memory that kernels change."""
 

@@ -1,3 +1,7 @@
+import platform
+import re
+
+import numba
 import numpy as np
 
 from aecfx_plugins._simd import lanes
@@ -48,3 +52,11 @@ def test_a_matrix_of_bytes_multiplies_as_in_numpy():
     multiply(in_blocks(matrix), vector, result)
     np.testing.assert_allclose(result[: len(matrix)], matrix.astype(int) @ vector, rtol=1e-6)
     assert not result[len(matrix) :].any()
+
+
+def test_the_byte_matrix_compiles_to_the_processors_own_instruction():
+    fresh = numba.njit(multiply.py_func)  # code from the cache cannot be inspected
+    fresh(in_blocks(np.ones((BLOCK, 8), np.int8)), np.ones(8, np.int16), lanes.rows(BLOCK))
+    (code,) = fresh.inspect_asm().values()
+    is_arm = platform.machine() in ("aarch64", "arm64")
+    assert re.search("smlal" if is_arm else "pmaddwd|vpdpwssd", code)

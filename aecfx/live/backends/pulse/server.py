@@ -1,7 +1,7 @@
 """What a PulseAudio or pipewire-pulse server has, kept up to date by its events."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,19 +10,34 @@ from typing import Any
 
 from aecfx.core.processor import Setup
 from aecfx.errors import RunError
-from aecfx.live import virtual
-from aecfx.live.device import SERVER, Device, Kind
-from aecfx.live.port import Bell
+from aecfx.live.backends.pulse import virtual
+from aecfx.live.device import Endpoint, Kind
+from aecfx.live.port import Desktop
+from aecfx.live.roles import FAR, OUTPUT
+from aecfx.live.thread_group import ThreadGroup
 
-RETRY_S = 0.25
+RETRY_S, ANSWER_S = 0.25, 3.0
 
 
-@dataclass(frozen=True)
-class Desktop:
-    devices: list[Device]
-    is_recorded: bool = False  # an application records from the virtual microphone
-    is_played: bool = False  # or plays into the virtual speaker
-    pipe: Path | None = None  # into the virtual microphone
+@dataclass(frozen=True, kw_only=True)
+class ServedDevice(Endpoint):
+    is_on_pipewire: bool
+    pipe: Path | None  # that feeds it
+
+
+def devices() -> list[Endpoint] | None:
+    """None where there is no server."""
+    answers, threads = list[Desktop](), ThreadGroup()
+
+    def ask() -> None:
+        if pulse := connect():
+            with pulse:
+                answers.append(look(pulse))
+
+    (asking := threads.spawn(ask)).join(ANSWER_S)
+    if asking.is_alive() or threads.failure:
+        raise RunError("The sound server does not answer. Restart PulseAudio or PipeWire.")
+    return [*answers[0].devices] if answers else None
 
 
 def connect(name: str = "aecfx") -> Any:
@@ -47,29 +62,42 @@ def look(pulse: Any, pipe: Path | None = None) -> Desktop:
     }
     under = {one.name: one.proplist.get("device.master_device") for one in [*sources, *sinks]}
     under |= {one.name: one.monitor_of_sink_name for one in sources if one.monitor_of_sink_name}
-    devices: list[Device] = []
+    found: list[Endpoint] = []
     for one in [*sources, *sinks]:
         kind: Kind = "input" if one in sources else "output"
         root = one.name
         for _ in under:  # bounded, in case the masters form a circle
             root = under.get(root) or root
-        row = one.name, one.description, one.channel_count, one.sample_spec.rate
-        hidden = (
-            root * (root != one.name),
-            tuple(one.channel_list),
-            one.proplist.get("device.bus") in ("usb", "bluetooth"),
-            virtual.is_pipewire(facts),
+        device = ServedDevice(
+            number=len(found),
+            kind=kind,
+            name=one.name,
+            description=one.description,
+            channels=one.channel_count,
+            rate_hz=one.sample_spec.rate,
+            default=one.name == defaults[kind],
+            system="PulseAudio",
+            root=root,
+            is_copy=root != one.name,
+            is_monitor=".monitor" in one.name,
+            is_ours=root in virtual.OWN,
+            is_pluggable=one.proplist.get("device.bus") in ("usb", "bluetooth"),
+            positions=tuple(one.channel_list),
+            is_on_pipewire=virtual.is_pipewire(facts),
+            pipe=pipe if one.name == virtual.MICROPHONE else None,
         )
-        devices.append(
-            Device(len(devices), kind, *row, one.name == defaults[kind], SERVER, -1, *hidden)
-        )
+        found.append(device)
+    roles = {
+        f"{virtual.SPEAKER}.monitor": FAR,
+        virtual.MICROPHONE if pipe else virtual.FEED: OUTPUT,
+    }
     mics = {one.index for one in sources if one.name == virtual.MICROPHONE}
     speakers = {one.index for one in sinks if one.name == virtual.SPEAKER}
     return Desktop(
-        devices,
+        found,
+        {roles[one.name]: one for one in found if one.name in roles},
         any(one.source in mics and not one.corked for one in pulse.source_output_list()),
         any(one.sink in speakers and not one.corked for one in pulse.sink_input_list()),
-        pipe,
     )
 
 
@@ -86,12 +114,13 @@ def _server_may_fail(pulse: Any) -> Iterator[None]:
 
 
 class ServerWatch:
-    """`desktop` is None while there is no server. With a setup, it keeps the virtual devices."""
+    """It publishes None while there is no server. With a setup, it keeps the virtual devices."""
 
-    def __init__(self, virtual_setup: Setup | None, bell: Bell) -> None:
-        self.desktop: Desktop | None = None
-        self._setup, self._bell, self._is_stale = virtual_setup, bell, True
-        self._has_served = False
+    def __init__(
+        self, virtual_setup: Setup | None, publish: Callable[[Desktop | None], None]
+    ) -> None:
+        self._setup, self._publish = virtual_setup, publish
+        self._is_stale, self._has_served = True, False
 
     def run(self, ended: Event) -> None:
         while not ended.is_set():
@@ -118,11 +147,8 @@ class ServerWatch:
                 self._is_stale = False
                 pipe = virtual.provide(pulse, self._setup) if self._setup else None
                 self._publish(look(pulse, pipe))
+                self._has_served = True
             else:
                 pulse.event_listen(RETRY_S)
         if self._setup:
             virtual.remove(pulse)
-
-    def _publish(self, desktop: Desktop | None) -> None:
-        self.desktop, self._has_served = desktop, True
-        self._bell.ring(with_news=True)

@@ -7,7 +7,7 @@ from typing import Any
 
 from aecfx.core.processor import Setup
 from aecfx.errors import ParameterError
-from aecfx.live.pulse_port import WAV_MAPS
+from aecfx.live.backends.pulse.channel_maps import WAV_MAPS
 
 SPEAKER, FEED, MICROPHONE = OWN = "aecfx_speaker", "aecfx_feed", "aecfx_mic"
 CLIENT = "aecfx virtual devices"  # the name of the connection that keeps them

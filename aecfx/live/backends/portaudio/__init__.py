@@ -1,0 +1,1 @@
+"""Devices without a sound server: Windows, macOS, and bare ALSA."""
