@@ -14,6 +14,7 @@ from aecfx.cli import cli
 
 MODULES = ["aecfx", "aecfx_plugins"]
 MODULES += [f"aecfx.{name}" for name in ("dsp", "files", "lab", "lab.metrics", "live", "testing")]
+MODULES += ["aecfx.agents.livekit", "aecfx.agents.pipecat"]
 
 
 def line(path, thing):

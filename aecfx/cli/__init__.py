@@ -24,6 +24,8 @@ COMMANDS = [
     "simulate",
     "compare",
     "live",
+    "ctl",
+    "panel",
     "devices",
     "service",
     "warm-up",

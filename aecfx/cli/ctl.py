@@ -1,0 +1,141 @@
+"""`aecfx ctl`. It imports little, since a hot key may start it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+
+from aecfx.cli.options import call_option, force_option, json_option
+from aecfx.cli.output import print_json, print_table, say, show
+
+SWITCH = click.Choice(["on", "off"])
+
+
+@click.group("ctl")
+@call_option
+@click.pass_context
+def command(ctx: click.Context, call: int | None) -> None:
+    """See and steer a running `aecfx live`."""
+    ctx.obj = call
+
+
+@contextmanager
+def _asking() -> Iterator[Any]:
+    from aecfx.control.client import connected, find_call
+
+    with connected(find_call(click.get_current_context().obj)) as ask:
+        yield ask
+
+
+@command.command()
+@json_option
+def status(as_json: bool) -> None:
+    """Show the devices, the levels, the stages and any warning."""
+    import json
+    from time import sleep
+    from types import SimpleNamespace
+
+    from aecfx.cli.live_status import status_line
+
+    with _asking() as ask:
+        ask("status", meters=True)
+        sleep(0.1)  # the meters start when they are first asked for
+        found = ask("status", meters=True) | {"chain": json.loads(ask("chain")["text"])}
+    if as_json:
+        return print_json(found)
+    for role, name in found["devices"].items():
+        show(f"{role}: {name}")
+    levels: Any = SimpleNamespace(**found)
+    show(status_line(levels) + "  asleep" * found["asleep"])
+    rows = [
+        (
+            meter["side"],
+            "· " * meter["depth"] + meter["plugin"],
+            meter["label"] or "",
+            "bypassed" if meter["bypass"] else "",
+            "" if meter["level_db"] is None else f"{meter['level_db']:.0f} dB",
+        )
+        for meter in found["meters"]
+    ]
+    print_table(("side", "stage", "label", "", "level"), rows, right=["level"])
+    for warning in found["warnings"]:
+        show(f"Warning: {warning}")
+    return None
+
+
+@command.command("set")
+@click.argument("settings", metavar="STAGE.PARAM=VALUE...", nargs=-1, required=True)
+def set_values(settings: tuple[str, ...]) -> None:
+    """Change parameters. STAGE is a label or a plugin's name."""
+    from aecfx.core.settings import parsed_setting
+
+    values = dict(map(parsed_setting, settings))
+    with _asking() as ask:
+        ask("set", values=values)
+
+
+@command.command()
+@click.argument("stage")
+@click.argument("state", type=SWITCH)
+def bypass(stage: str, state: str) -> None:
+    """Bypass a stage, or take it back in."""
+    with _asking() as ask:
+        ask("bypass", stage=stage, on=state == "on")
+
+
+@command.command()
+@click.argument("state", type=click.Choice([*SWITCH.choices, "toggle"]))
+def mute(state: str) -> None:
+    """Make the output digital silence, or let it through."""
+    with _asking() as ask:
+        answer = ask("mute", on=state if state == "toggle" else state == "on")
+    show("Muted." if answer["muted"] else "Not muted.")
+
+
+@command.command()
+@click.argument("preset", metavar="NAME|FILE")
+def preset(preset: str) -> None:
+    """Fade over to another preset."""
+    import json
+
+    from aecfx.control.client import MOST_REQUEST_BYTES
+
+    with _asking() as ask:
+        if preset.casefold() in ask("presets") or not Path(preset).is_file():
+            ask("preset", name=preset)
+            return
+        with Path(preset).open("rb") as file:
+            data = file.read(MOST_REQUEST_BYTES + 1)
+        text = data.decode(json.detect_encoding(data), "replace")
+        ask("change", text=text, folder=str(Path(preset).absolute().parent))
+
+
+@command.command()
+@click.argument("file", metavar="FILE.json")
+@force_option
+def save(file: str, force: bool) -> None:
+    """Save the running chain as a preset. - is standard output."""
+    from aecfx.files.destination import check_destination
+    from aecfx.files.text import write_text
+
+    check_destination(file, force=force)
+    with _asking() as ask:
+        write_text(file, ask("chain")["text"], force=force)
+    say(f"Saved {file}.")
+
+
+@command.command()
+@click.argument("seconds", type=click.FloatRange(0.01, 86_400))
+@click.argument("folder", metavar="DIR", type=Path)
+@force_option
+def record(seconds: float, folder: Path, force: bool) -> None:
+    """Save mic.wav, ref.wav and clean.wav, in step, for `aecfx cancel --report`."""
+    from aecfx.cli.ctl_record import record_call
+
+    if seconds != seconds:
+        raise click.UsageError("Give the seconds as a number.")
+    with _asking() as ask:
+        record_call(ask, seconds, folder, force)
+    say(f"Saved {seconds:g} s in {folder}.")

@@ -1,0 +1,159 @@
+"""JSON-RPC 2.0 over a WebSocket, and the panel's files, on the loopback interface."""
+
+import asyncio
+import hmac
+import json
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from http import HTTPStatus
+from importlib.resources import files
+from socket import socket
+from threading import Thread
+from typing import Any
+
+from pydantic_core import to_json
+from websockets import ConnectionClosed, Headers, Request, Response
+from websockets.asyncio.server import ServerConnection, serve
+
+from aecfx._util.wording import described
+from aecfx.control.address import CHALLENGE_HEADER, HOST, PROOF_HEADER, Address, listen
+from aecfx.control.client import MOST_REQUEST_BYTES
+from aecfx.control.methods import Methods, Refusal
+from aecfx.errors import AecfxError
+
+MOST_CLIENTS = 16
+# After each request, the server rests for so long, and for as long again as the request took.
+LEAST_REST_S, LONGEST_REST_S = 0.002, 0.05
+CLOSING_S = 0.2
+MEDIA_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
+HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; media-src blob:; img-src data:; "
+    "frame-ancestors 'none'; form-action 'none'; base-uri 'none'",
+    "Referrer-Policy": "no-referrer",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+    "Connection": "close",
+}
+NOT_JSON, NO_REQUEST, REFUSED, FAILED = -32700, -32600, -32602, -32603
+
+_quiet = logging.Logger("websockets", logging.CRITICAL)  # a stranger's knock is no news
+
+
+@contextmanager
+def serving(methods: Methods, kind: str) -> Iterator[Address]:
+    """On a thread of its own, which sleeps while nobody asks. Raises OSError."""
+    listener, address = listen(kind)
+    server, loop = _Server(methods, address), asyncio.new_event_loop()
+    thread = Thread(target=loop.run_until_complete, args=[server.run(listener)], daemon=True)
+    thread.start()
+    try:
+        yield address
+    finally:
+        loop.call_soon_threadsafe(server.is_over.set)
+        thread.join(5 * CLOSING_S)
+        listener.close()
+        if not thread.is_alive():
+            loop.close()
+
+
+class _Server:
+    def __init__(self, methods: Methods, address: Address) -> None:
+        self._methods, self._address, self._clients = methods, address, 0
+        self.is_over, self._turn = asyncio.Event(), asyncio.Lock()
+        self._hosts = [f"{name}:{address.port}" for name in (HOST, "localhost")]
+        self._files = {one.name: one for one in files("aecfx.control").joinpath("static").iterdir()}
+
+    async def run(self, listener: socket) -> None:
+        limits: dict[str, Any] = {"max_size": MOST_REQUEST_BYTES, "max_queue": 2}
+        options: dict[str, Any] = {"compression": None, "server_header": None, "logger": _quiet}
+        server = await serve(
+            self._converse,
+            sock=listener,
+            process_request=self._admit,
+            open_timeout=5,
+            close_timeout=CLOSING_S,
+            **limits | options,
+        )
+        await self.is_over.wait()
+        server.close()
+        with suppress(TimeoutError):
+            await asyncio.wait_for(server.wait_closed(), 2 * CLOSING_S)
+
+    async def _admit(self, _: ServerConnection, request: Request) -> Response | None:
+        """None lets a WebSocket open."""
+        hosts, origins = (request.headers.get_all(name) for name in ("Host", "Origin"))
+        token, _slash, name = request.path.partition("?")[0].removeprefix("/").partition("/")
+        if (
+            len(hosts) != 1
+            or hosts[0] not in self._hosts
+            or origins not in ([], [f"http://{hosts[0]}"])
+        ):
+            return _response(HTTPStatus.FORBIDDEN, b"This server answers only its own page.\n")
+        if not hmac.compare_digest(token.encode(errors="replace"), self._address.token.encode()):
+            refusal = _response(HTTPStatus.FORBIDDEN, b"Open the panel with `aecfx panel`.\n")
+            for challenge in request.headers.get_all(CHALLENGE_HEADER)[:1]:
+                refusal.headers[PROOF_HEADER] = self._address.proof(challenge)
+            return refusal
+        if name == "socket":
+            is_full = self._clients >= MOST_CLIENTS
+            return (
+                _response(HTTPStatus.SERVICE_UNAVAILABLE, b"Too many clients.\n")
+                if is_full
+                else None
+            )
+        if file := self._files.get(name or "index.html"):
+            media_type = MEDIA_TYPES[file.name.rpartition(".")[2]]
+            return _response(HTTPStatus.OK, file.read_bytes(), media_type)
+        if (audio := await asyncio.to_thread(self._methods.audio_file, name)) is not None:
+            return _response(HTTPStatus.OK, audio, "audio/wav")
+        return _response(HTTPStatus.NOT_FOUND, b"There is no such page.\n")
+
+    async def _converse(self, connection: ServerConnection) -> None:
+        """Clients take turns, and one that does not read its answer holds up only itself."""
+        self._clients += 1
+        clock = asyncio.get_running_loop().time
+        try:
+            with suppress(ConnectionClosed):
+                async for message in connection:
+                    async with self._turn:
+                        began_s = clock()
+                        answer = await asyncio.to_thread(self._answer, message)
+                        rest_s = min(LEAST_REST_S + clock() - began_s, LONGEST_REST_S)
+                    await connection.send(answer, text=True)
+                    await asyncio.sleep(rest_s * self._clients)
+        finally:
+            self._clients -= 1
+
+    def _answer(self, message: str | bytes) -> bytes:
+        number, outcome = None, dict[str, Any]()
+        try:
+            number, method, parameters = _parsed(message)
+            outcome["result"] = self._methods.call(method, parameters)
+        except Refusal as error:
+            outcome["error"] = {"code": error.code, "message": str(error)}
+        except AecfxError as error:
+            outcome["error"] = {"code": REFUSED, "message": str(error)}
+        except Exception as error:  # a plugin's; the call must go on
+            outcome["error"] = {"code": FAILED, "message": f"It failed: {described(error)}."}
+        return to_json({"jsonrpc": "2.0", "id": number, **outcome}, inf_nan_mode="null")
+
+
+def _parsed(message: str | bytes) -> tuple[int | str | None, str, dict[str, Any]]:
+    try:
+        request = json.loads(message)
+    except (ValueError, RecursionError):
+        raise Refusal(NOT_JSON, "The request is not JSON.") from None
+    match request:
+        case {"method": str(method), **rest} if isinstance(rest.get("params", {}), dict):
+            number: Any = rest.get("id")
+            parameters: Any = rest.get("params", {})
+            is_plain = isinstance(number, int) or (isinstance(number, str) and number.isprintable())
+            return number if is_plain else None, method, parameters
+    raise Refusal(NO_REQUEST, 'Send {"id": 1, "method": "NAME", "params": {...}}.')
+
+
+def _response(status: HTTPStatus, body: bytes, media_type: str = "text/plain") -> Response:
+    media_type += "; charset=utf-8" if media_type.startswith("text/") else ""
+    headers = Headers(HEADERS | {"Content-Type": media_type, "Content-Length": str(len(body))})
+    return Response(status.value, status.phrase, headers, body)

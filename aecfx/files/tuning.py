@@ -1,0 +1,167 @@
+"""A recording as the control protocol sees it: it is rendered again after each change."""
+
+import io
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict, dataclass, field
+from math import inf
+from typing import Any
+
+import numpy as np
+import soundfile
+
+from aecfx._util.wording import clock
+from aecfx.chain import Chain
+from aecfx.control.methods import Methods
+from aecfx.control.spectra import columns
+from aecfx.core.processor import Audio
+from aecfx.engine import offline
+from aecfx.engine.offline import notices
+from aecfx.engine.offline.block_reader import BlockReader
+from aecfx.engine.offline.survey import Survey, survey
+from aecfx.engine.sanitising import energy_of, usable_copy
+from aecfx.engine.stream import Engine, mean_meters, raise_fault
+from aecfx.errors import AecfxError, ParameterError
+from aecfx.files.pair import Pair
+
+COLUMNS, COLUMN_S = 800, 0.02
+
+
+@dataclass(frozen=True)
+class Excerpt:
+    mic: Audio
+    reference: Audio
+    rate_hz: int
+    names: dict[str, str]
+    survey: Survey
+    warnings: list[str]
+
+
+def read_excerpt(pair: Pair, start_s: float, longest_s: float) -> Excerpt:
+    with pair.open() as tracks:
+        rate_hz, parts = tracks[0].rate_hz, []
+        for track in tracks:
+            reader = BlockReader(track, track.channels)
+            for _ in range(min(int(start_s), int(track.duration_s) + 1)):
+                reader.take(rate_hz)
+            reader.take(round(start_s % 1 * rate_hz))
+            parts.append(usable_copy(reader.take(reader.available(round(longest_s * rate_hz)))))
+        names = dict(zip(("microphone", "reference"), (one.name for one in tracks), strict=True))
+        is_cut = tracks[0].duration_s > start_s + longest_s
+    if not parts[0].size:
+        raise ParameterError(f"{names['microphone']} ends before {start_s:g} s. Lower --start.")
+    span = f"{clock(start_s)} to {clock(start_s + longest_s)}"
+    warnings = [f"Only {span} is used. Choose another part with --start."] * is_cut
+    return Excerpt(
+        parts[0], parts[1], rate_hz, names, survey(parts[:1], parts[1:], rate_hz), warnings
+    )
+
+
+@dataclass(frozen=True)
+class _Rendering:
+    revision: int = 0
+    audio: dict[str, Audio] = field(default_factory=dict)
+    figures: dict[str, Any] = field(default_factory=lambda: {"warnings": []})
+
+
+class RecordingMethods(Methods):
+    NAMES = (*Methods.NAMES, "spectra")
+
+    def __init__(self, chain: Chain, excerpt: Excerpt, allow_external: bool) -> None:
+        super().__init__(allow_external)
+        self._excerpt, self._rendering = excerpt, _Rendering()
+        self._worker = ThreadPoolExecutor(1)  # pedalboard loads every VST3 on one thread
+        self._chain, self._is_stale = chain, False
+        self._worker.submit(self._opened, chain).result()
+        self._worker.submit(self._render, chain, self.revision)
+
+    @property
+    def running(self) -> Chain:
+        return self._chain
+
+    def run(self, chain: Chain) -> None:
+        self._is_stale = True  # which ends the rendering that is under way
+        try:
+            self._worker.submit(self._opened, chain).result()
+            self._chain = chain
+        finally:
+            self._is_stale = False
+            if self.revision != self._rendering.revision:
+                self._worker.submit(self._render, self._chain, self.revision)
+
+    def state(self, meters: bool) -> dict[str, Any]:
+        rendering, excerpt = self._rendering, self._excerpt
+        own = {"kind": "recording", "devices": excerpt.names, "rendered": rendering.revision}
+        warnings = [*excerpt.warnings, *rendering.figures["warnings"]]
+        state = own | rendering.figures | {"warnings": warnings}
+        if rendering.revision != self.revision:
+            state["meters"] = []  # they belong to other stages
+        return state
+
+    def spectra(self) -> dict[str, str]:
+        rate_hz, audio = self._excerpt.rate_hz, self._rendering.audio
+        return {
+            name: columns(audio[name], rate_hz, round(COLUMN_S * rate_hz), COLUMNS) if audio else ""
+            for name in ("before", "after")
+        }
+
+    def audio_file(self, name: str) -> bytes | None:
+        if (audio := self._rendering.audio.get(name.removesuffix(".wav"))) is None:
+            return None
+        heard = audio if len(audio) <= 2 else audio.mean(axis=0, keepdims=True)
+        soundfile.write(file := io.BytesIO(), heard.T, self._excerpt.rate_hz, "FLOAT", format="WAV")
+        return file.getvalue()
+
+    def _opened(self, chain: Chain) -> Engine:
+        excerpt = self._excerpt
+        return chain.stream(excerpt.rate_hz, speakers=len(excerpt.reference), mics=len(excerpt.mic))
+
+    def _render(self, chain: Chain, revision: int) -> None:
+        try:
+            if rendered := self._rendered(chain):
+                self._rendering = _Rendering(revision, *rendered)
+        except AecfxError as error:
+            mic = self._excerpt.mic
+            audio = {"before": mic, "after": 0 * mic, "played": 0 * self._excerpt.reference}
+            self._rendering = _Rendering(revision, audio, {"warnings": [str(error)]})
+
+    def _rendered(self, chain: Chain) -> tuple[dict[str, Audio], dict[str, Any]] | None:
+        excerpt, streams, blocks = self._excerpt, [self._opened(Chain(chain.playback))], []
+        mic, reference = excerpt.mic, excerpt.reference
+
+        def watch(stream: Engine) -> None:
+            streams.append(stream)
+            mean_meters(stream, inf)
+
+        run = offline.Cancellation(
+            chain.capture,
+            offline.Recording([mic], len(mic)),
+            offline.Recording([reference], len(reference)),
+            excerpt.rate_hz,
+            two_pass=True,
+            surveyed=excerpt.survey,
+            on_open=watch,
+        )
+        for block in run:
+            if self._is_stale:
+                return None
+            blocks.append(block.clean)
+        mean_meters(player := streams[0], inf)
+        late = player.playback_latency
+        played = player.play(np.pad(reference, ((0, 0), (0, late))))[:, late:]
+        raise_fault(player)
+        clean, verdict = np.hstack(blocks), run.verdict()
+        levels = {"mic_db": mic, "reference_db": played, "clean_db": clean}
+        figures = {name: _level_db(audio) for name, audio in levels.items()} | {
+            "erle_db": verdict.erle_db,
+            "delay_ms": verdict.delay_ms,
+            "meters": [asdict(meter) for stream in streams for meter in stream.meters],
+            "warnings": [
+                *notices.of_returned_talk(run.survey.delay_map, *excerpt.names.values()),
+                *notices.of_lost_speech(verdict),
+            ],
+        }
+        return {"before": mic, "after": clean, "played": played}, figures
+
+
+def _level_db(audio: Audio) -> Any:
+    return float(10 * np.log10(energy_of(usable_copy(audio)) / max(audio.size, 1) + 1e-12))

@@ -1,0 +1,46 @@
+"""The panel in Chromium."""
+
+import os
+import shutil
+from contextlib import contextmanager
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+expect.set_options(timeout=60_000)  # a new plugin may have to be compiled
+
+
+@contextmanager
+def pages():
+    """Gives a function that opens an address. A script error on any page fails the test."""
+    if not (found := shutil.which("chromium") or shutil.which("chromium-browser")):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not installed")
+    errors = []
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=found, args=["--no-sandbox"])
+
+        def opened(url, **options):
+            page = browser.new_page(**options)
+            page.on("pageerror", errors.append)
+            page.goto(url)
+            expect(page.locator(".room")).to_be_visible()
+            return page
+
+        yield opened
+        browser.close()
+    assert errors == []
+
+
+def card(page, title):
+    return page.get_by_role("article", name=title, exact=True)
+
+
+def enter(page, stage, parameter, value):
+    field = card(page, stage).get_by_label(parameter, exact=True)
+    field.fill(str(value))
+    field.press("Enter")
+    return field
+
+
+def figure(page, name):
+    return page.locator("#figures > div", has_text=name).locator("span")

@@ -1,0 +1,171 @@
+"""The protocol and its guards, on a server of the test's own."""
+
+import http.client
+import json
+import socket
+import stat
+from contextlib import closing
+
+import pytest
+from file_pairs import run
+from websockets import ConnectionClosed
+from websockets.sync.client import connect
+
+import aecfx
+from aecfx.control import address as addresses
+from aecfx.control.client import MOST_REQUEST_BYTES, connected
+from aecfx.control.methods import Methods
+from aecfx.control.server import serving
+from aecfx.errors import ParameterError
+
+
+class Table(aecfx.Effect):
+    name = "table"
+    source: str = "built in"
+
+    def open(self, setup):
+        raise NotImplementedError
+
+
+class Held(Methods):
+    def __init__(self, allow_external=False):
+        super().__init__(allow_external)
+        reverb = aecfx.create("pedalboard.Convolution", impulse_response_filename="hall.wav")
+        self._chain = aecfx.Chain([reverb, Table()], aecfx.load("default").capture)
+
+    running = property(lambda self: self._chain)
+
+    def run(self, chain):
+        self._chain = chain
+
+    def state(self, meters):
+        return {"devices": {"microphone": "USB"}}
+
+
+@pytest.fixture
+def served():
+    with serving(methods := Held(), "call") as address:
+        yield methods, address
+
+
+def got(address, path, **headers):
+    with closing(http.client.HTTPConnection(addresses.HOST, address.port, timeout=10)) as link:
+        link.request("GET", path, headers=headers)
+        response = link.getresponse()
+        return response.status, response.read()
+
+
+def test_it_listens_on_the_loopback_alone_and_only_the_user_can_read_the_token():
+    listener, address = addresses.listen("call")
+    with listener:
+        assert listener.getsockname() == ("127.0.0.1", address.port)
+    (path,) = addresses.folder().iterdir()
+    assert address.token in path.read_text()
+    assert [stat.S_IMODE(one.stat().st_mode) for one in (path, path.parent)] == [0o600, 0o700]
+
+
+def test_every_request_needs_the_token_and_its_own_host_and_origin(served):
+    _, address = served
+    home, own = f"/{address.token}/", f"127.0.0.1:{address.port}"
+    assert b"<title>aecfx" in got(address, home, Origin=f"http://{own}")[1]
+    for path in ("/", "/main.js", "/socket", "/wrong/", f"/{address.token[:-1]}/main.js"):
+        assert got(address, path)[0] == 403
+    for headers in ({"Host": f"rebound.test:{address.port}"}, {"Origin": "http://127.0.0.1:1"}):
+        assert {got(address, home + name, **headers)[0] for name in ("", "socket")} == {403}
+    for name in ("../server.py", "%2e%2e/server.py", "/etc/passwd", "after.wav"):
+        assert got(address, home + name)[0] == 404
+
+
+def test_the_next_server_takes_the_address_unless_a_stranger_has():
+    with serving(Held(), "call") as first, serving(Held(), "call") as second:
+        assert addresses.running_calls() == {1: first, 2: second}
+    assert addresses.running_calls() == {}
+    with serving(Held(), "call") as again:
+        assert again == first
+    with socket.create_server((addresses.HOST, first.port)), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(addresses, "ANSWER_S", 0.2)
+        with serving(Held(), "call") as other:
+            assert (other.port != first.port, other.token != first.token) == (True, True)
+
+
+def test_ctl_says_how_to_start_a_call_or_which_to_choose(tmp_path):
+    assert "aecfx live --virtual" in run("ctl", "mute", "on", status=1).stderr
+    with serving(Held(), "call"), serving(second := Held(), "call") as address:
+        assert "--call: 1 (process" in run("ctl", "status", status=2).stderr
+        run("ctl", "--call", 2, "set", "kalman.tail_ms=400", "suppressor.strength=2")
+        run("ctl", "--call", 2, "bypass", "table", "on")
+        run("ctl", "--call", 2, "save", tmp_path / "now.json")
+        assert "--force" in run("ctl", "--call", 2, "save", tmp_path / "now.json", status=2).stderr
+        edited = second.running
+        run("ctl", "--call", 2, "preset", "voice")
+        assert second.running == aecfx.load("voice")
+        assert run("panel", "--call", 2, "--print-url").stdout.strip() == address.url
+    saved = json.loads((tmp_path / "now.json").read_text())
+    assert (saved["playback"][1]["bypass"], edited.capture[1].tail_ms) == (True, 400)
+
+
+def naming(plugin, **parameters):
+    return {
+        "text": json.dumps({"version": 1, "capture": [{"plugin": plugin, "params": parameters}]})
+    }
+
+
+FILE_REQUESTS = [
+    ("change", naming("pedalboard.VST3Plugin", path="eq.vst3")),
+    ("change", naming("pedalboard.Convolution", impulse_response_filename="other.wav")),
+    ("set", {"values": {"pedalboard.Convolution.impulse_response_filename": __file__}}),
+    ("set", {"values": {"table.source": __file__}}),
+    ("patch", {"operations": [{"op": "add", "path": "/playback/1/params/source", "value": "/"}]}),
+]
+
+
+@pytest.mark.parametrize(("method", "parameters"), FILE_REQUESTS)
+def test_a_request_may_name_a_file_only_if_the_server_allows_that(served, method, parameters):
+    methods, address = served
+    before = methods.running
+    with connected(address) as ask:
+        with pytest.raises(ParameterError, match="--allow-external"):
+            ask(method, **parameters)
+        assert methods.running is before
+        ask("set", values={"pedalboard.Convolution.mix": 0.5, "table.source": "another"})
+    (allowing := Held(allow_external=True)).call(method, parameters)
+    assert allowing.running != before
+
+
+@pytest.mark.parametrize(
+    ("request_", "words"),
+    [
+        ("{", "not JSON"),
+        ("[" * 100_000, "not JSON"),
+        ('{"method": 3}', "Send {"),
+        ('{"method": "call"}', "no method 'call'"),
+        ('{"method": "bypass", "params": {"stage": "kalman", "on": "yes"}}', "takes stage, on"),
+        ('{"method": "status", "params": {"self": 1}}', "takes meters"),
+        ('{"method": "preset", "params": {"name": "presets/voice.json"}}', "no installed preset"),
+        ('{"method": "set", "params": {"values": {"kalman.tail_ms": 1e9}}}', "too large"),
+        ('{"method": "set", "params": {"values": {"\\ud800.x": 1}}}', "names none"),
+        ('{"method": "patch", "params": {"operations": [{"op": "copy"}]}}', "A patch has"),
+        (
+            '{"method": "patch", "params": {"operations": [{"op": "remove", "path": "/a"}]}}',
+            "changed",
+        ),
+    ],
+    ids=lambda text: text[:40],
+)
+def test_a_bad_request_is_answered_in_words_and_the_next_is_served(served, request_, words):
+    with connect(f"ws{served[1].url[4:]}socket", proxy=None) as link:
+        link.send(request_)
+        assert words in json.loads(link.recv())["error"]["message"]
+        link.send('{"id": "next", "method": "presets"}')
+        assert json.loads(link.recv()) | {"result": 0} == {
+            "jsonrpc": "2.0",
+            "id": "next",
+            "result": 0,
+        }
+
+
+def test_a_request_has_a_size_limit(served):
+    with connect(f"ws{served[1].url[4:]}socket", proxy=None) as link:
+        link.send(" " * (MOST_REQUEST_BYTES + 1))
+        with pytest.raises(ConnectionClosed, match="too big"):
+            link.recv()
