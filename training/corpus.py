@@ -1,4 +1,4 @@
-"""The audio to learn from: a folder with speech/ and noise/, and some of Debian's packages."""
+"""The audio to learn from: speech/, noise/ and music/ in a folder, and Debian's packages."""
 
 import subprocess
 from pathlib import Path
@@ -23,25 +23,42 @@ SYNTHETIC_VOICES, SYNTHETIC_WORDS = 60, 70
 ESPEAK_LANGUAGES = ("en-us", "en-gb", "de", "fr", "es", "it")
 ESPEAK_VARIANTS = ("m1", "m2", "m3", "m4", "m7", "f1", "f2", "f3", "f4", "f5", "klatt")
 WORDS_FROM = Path("/usr/share/common-licenses/GPL-3")  # any long text will do
-PACKAGE_SHARES = [0.17, 0.15]  # beside 1 for the folder: Debian's few talkers, and synthetic ones
+VALIDATION_EVERY = 16  # one talker in so many
+PACKAGE_SHARES = [0.13, 0.12]  # beside 1 for the folder: Debian's few talkers, and synthetic ones
 
 
-def load_corpus(folder: Path, with_packages: bool) -> Corpus:
+def load_corpora(folder: Path, with_packages: bool) -> tuple[Corpus, Corpus]:
+    """To learn from, and to validate on. They have no talker in common."""
     collections = [_files(one) for one in sorted((folder / "speech").glob("*/"))]
     speech = [[_read(path) for path in paths] for paths in collections if paths]
-    noise = [_read(path) for path in _files(folder / "noise")]
-    if not speech or not noise:
-        raise AecfxError(f"{folder} needs audio files in noise/, and in subfolders of speech/.")
-    shares = [1 / len(speech)] * len(speech)
-    if not with_packages:
-        return Corpus(speech, shares, noise, noise)
+    noise, solos = ([_read(path) for path in _files(folder / one)] for one in ("noise", "music"))
+    held_out = [talkers[1::VALIDATION_EVERY] for talkers in speech if len(talkers) > 1]
+    if not held_out or not noise:
+        raise AecfxError(
+            f"{folder} needs audio files in noise/, and several in a subfolder of speech/."
+        )
+    for talkers in speech:
+        del talkers[1::VALIDATION_EVERY]
+    # By the root of its minutes, but no more than by its talkers.
+    sizes = [min(np.sqrt(sum(map(len, one)) / RATE_HZ / 60), len(one)) for one in speech]
+    corpus = Corpus(speech, [size / sum(sizes) for size in sizes], noise, noise, solos)
+    if with_packages:
+        corpus = _with_packages(corpus)
+    return corpus, corpus._replace(speech=held_out, speech_shares=[1] * len(held_out))
+
+
+def _with_packages(corpus: Corpus) -> Corpus:
     if not all(path.is_dir() for path in (PROMPTS, READINGS, *MUSIC)):
         raise AecfxError(f"Some of Debian's audio is missing. Run: apt-get install {PACKAGES}")
     prompts = [_g722(sorted(talker.glob("*.g722"))) for talker in sorted(PROMPTS.glob("*_*_*/"))]
     readings = np.concatenate([_read(path) for path in _files(READINGS)[::3]])
     music = [_g722([p]) if p.suffix == ".g722" else _read(p) for one in MUSIC for p in _files(one)]
-    speech += [[*prompts, readings], [_synthetic(Dice(seed)) for seed in range(SYNTHETIC_VOICES)]]
-    return Corpus(speech, [*shares, *PACKAGE_SHARES], noise, music)
+    synthetic = [_synthetic(Dice(seed)) for seed in range(SYNTHETIC_VOICES)]
+    return corpus._replace(
+        speech=[*corpus.speech, [*prompts, readings], synthetic],
+        speech_shares=[*corpus.speech_shares, *PACKAGE_SHARES],
+        music=[*music, *corpus.solos],
+    )
 
 
 def _files(folder: Path) -> list[Path]:

@@ -2,73 +2,128 @@
 
 import ctypes
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from copy import deepcopy
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
-from training.examples import BYTE_STEPS, STRIDE
-from training.loss import Targets, loss_terms
+from training.losses import LOSSES, Loss
 from training.model import UNITS, Model
+from training.muon import Muon
+from training.shards import BYTE_STEPS, STRIDE, Chunks, Shard, read_calls
+from training.tasks import Task
 
 CALLS_AT_ONCE = 32
-LEARNING_RATE, WEIGHT_DECAY = 2e-3, 0.03
+MATRIX_RATE, OTHER_RATE, WEIGHT_DECAY = 3e-3, 2e-3, 0.05
+TUNING_SHARE = 0.3  # of those rates, for weights that have been trained before
 WARM_UP_STEPS = 200
 DECAY_SHARE = 0.5  # of the steps, at the end, in which the learning rate falls to nothing
-HARD_REPEATS = 2  # how much more often a hard call is drawn
 LARGEST_GRADIENT = 0.05
-REPORT_EVERY_STEPS = 500
+REPORT_EVERY_STEPS = 1000
 M_TRIM_THRESHOLD, M_MMAP_MAX = -1, -4  # of glibc's mallopt
 
 
-class Playlist:
-    """Each place in the batch plays one call after another, chunk by chunk."""
-
-    def __init__(self, shards: Sequence[Path], seed: Sequence[int]) -> None:
-        self._calls: list[NDArray[np.void]] = []
-        for path in shards:
-            chunks = np.load(path, mmap_mode="r")
-            self._calls += np.split(chunks, np.flatnonzero(chunks["starts_call"])[1:])
-        self._random = np.random.default_rng(seed)
-        self._left = [self._calls[0][:0]] * CALLS_AT_ONCE
-
-    def next_chunks(self) -> NDArray[np.void]:
-        calls = [left if len(left) else self._draw() for left in self._left]
-        self._left = [call[1:] for call in calls]
-        return np.concatenate([call[:1] for call in calls])
-
-    def _draw(self) -> NDArray[np.void]:
-        return self._calls[self._random.integers(len(self._calls))]
-
-
-def train(usual: list[Path], hard: list[Path], steps: int, seed: int, checkpoint: Path) -> Model:
-    """The hard calls join when the learning rate begins to fall."""
+def train(
+    task: Task, shards: Sequence[Shard], seed: int, checkpoint: Path, until_step: int
+) -> Model:
+    """Return the model as it was when it did best on the validation calls."""
     torch.manual_seed(seed)
     torch.set_flush_denormal(True)
     _keep_freed_memory()
-    model, done = Model(), 0
-    optimiser = torch.optim.AdamW(model.parameters(), weight_decay=WEIGHT_DECAY, betas=(0.9, 0.99))
+    model, loss, steps = Model(*task.sizes), LOSSES[task.name], task.steps
+    optimisers, most = _optimisers(model), TUNING_SHARE if task.start else 1
+    if task.start:
+        model.restore(task.start)
+    to_learn, held_out = ([s.path for s in shards if s.is_held_out == it] for it in (False, True))
+    saved: dict[str, Any] = {"steps": 0, "best": model.state_dict(), "best_loss": np.inf}
     if checkpoint.exists():
         saved = torch.load(checkpoint)
         model.load_state_dict(saved["model"])
-        optimiser.load_state_dict(saved["optimiser"])
-        done = saved["steps"]
-    for first in range(done, steps, REPORT_EVERY_STEPS):
+        for optimiser, state in zip(optimisers, saved["optimisers"], strict=True):
+            optimiser.load_state_dict(state)
+    for first in range(saved["steps"], until_step, REPORT_EVERY_STEPS):
         # Each stretch has a seed of its own, so that a run that was stopped ends as if it was not.
-        stretch = range(first, min(first + REPORT_EVERY_STEPS, steps))
-        shards = usual if first < (1 - DECAY_SHARE) * steps else usual + HARD_REPEATS * hard
-        terms = _run(model, optimiser, Playlist(shards, (seed, first)), stretch, steps)
-        state = {
+        batches = _losses(model, loss, to_learn, (seed, first))
+        learned = []
+        for step in range(first, min(first + REPORT_EVERY_STEPS, until_step)):
+            share = most * min((step + 1) / WARM_UP_STEPS, 1, (1 - step / steps) / DECAY_SHARE)
+            model.zero_grad()
+            (terms := next(batches)).sum().backward()
+            torch.nn.utils.clip_grad_norm_(model.parameters(), LARGEST_GRADIENT)
+            for optimiser, rate in zip(optimisers, (MATRIX_RATE, OTHER_RATE), strict=True):
+                optimiser.param_groups[0]["lr"] = rate * share
+                optimiser.step()
+            learned.append(terms.detach())
+        validated = validate(model, loss, held_out)
+        if validated.sum() < saved["best_loss"]:
+            saved |= {"best": deepcopy(model.state_dict()), "best_loss": validated.sum().item()}
+        saved |= {
             "model": model.state_dict(),
-            "optimiser": optimiser.state_dict(),
-            "steps": stretch.stop,
+            "optimisers": [optimiser.state_dict() for optimiser in optimisers],
+            "steps": step + 1,
         }
-        torch.save(state, unfinished := checkpoint.with_suffix(".part"))
+        torch.save(saved, unfinished := checkpoint.with_suffix(".part"))
         unfinished.replace(checkpoint)
-        print(f"step {stretch.stop}: loss", *(f"{1000 * term:.3f}" for term in terms), flush=True)
+        shown = _shown(torch.stack(learned).mean(0)), _shown(validated)
+        print(f"step {step + 1}: loss {shown[0]}; validation {shown[1]}", flush=True)
+    model.load_state_dict(saved["best"])
     return model
+
+
+@torch.no_grad()
+def validate(model: Model, loss: Loss, shards: Sequence[Path]) -> Tensor:
+    """On about twice as many chunks as there are, and always the same."""
+    steps = 1 + sum(len(call) for path in shards for call in read_calls(path)) // CALLS_AT_ONCE
+    return torch.stack([*islice(_losses(model, loss, shards, (0,)), 2 * steps)]).mean(0)
+
+
+def _optimisers(model: Model) -> list[torch.optim.Optimizer]:
+    large = {one: one.ndim == 2 and min(one.shape) >= UNITS for one in model.parameters()}
+    matrices, others = ([one for one in large if large[one] == wanted] for wanted in (True, False))
+    return [
+        Muon(matrices, WEIGHT_DECAY),
+        torch.optim.AdamW(others, weight_decay=WEIGHT_DECAY, betas=(0.9, 0.99)),
+    ]
+
+
+def _losses(
+    model: Model, loss: Loss, shards: Sequence[Path], seed: Sequence[int]
+) -> Iterator[Tensor]:
+    """The terms of the loss for one batch after another."""
+    state = torch.zeros(2, 2, CALLS_AT_ONCE, UNITS)
+    # Half precision nearly doubles the speed where the processor has it, and is slow elsewhere.
+    has_bfloat16 = torch.cpu._is_avx512_bf16_supported()
+    for chunks in _batches(shards, seed):
+        given = {name: _tensor(chunks[name]) for name in (chunks.dtype.names or ())[1:]}
+        features, _ = (given[name].div_(BYTE_STEPS) for name in ("features", "details"))
+        state *= torch.from_numpy(~chunks["starts_call"])[:, None]
+        with torch.autocast("cpu", torch.bfloat16, enabled=has_bfloat16):
+            rows, talk_logit, after = model(features, tuple(state), STRIDE)
+        state = torch.stack(after).detach().float()
+        yield loss(rows.float(), talk_logit.float(), given)
+
+
+def _batches(shards: Sequence[Path], seed: Sequence[int]) -> Iterator[Chunks]:
+    """Each place in the batch plays one call after another, chunk by chunk."""
+    calls, random = (
+        [call for path in shards for call in read_calls(path)],
+        np.random.default_rng(seed),
+    )
+    playing = [calls[0][:0]] * CALLS_AT_ONCE
+    while True:
+        playing = [left if len(left) else calls[random.integers(len(calls))] for left in playing]
+        yield np.concatenate([call[:1] for call in playing])
+        playing = [call[1:] for call in playing]
+
+
+def _shown(terms: Tensor) -> str:
+    return " ".join(f"{1000 * term:.3f}" for term in terms.tolist())
 
 
 def _keep_freed_memory() -> None:
@@ -78,33 +133,7 @@ def _keep_freed_memory() -> None:
         ctypes.CDLL(None).mallopt(M_MMAP_MAX, 0)
 
 
-def _run(
-    model: Model, optimiser: torch.optim.Optimizer, playlist: Playlist, stretch: range, steps: int
-) -> list[float]:
-    """Return the mean of each term of the loss."""
-    state, summed = torch.zeros(2, 2, CALLS_AT_ONCE, UNITS), torch.zeros(4)
-    # Half precision nearly doubles the speed where the processor has it, and is slow elsewhere.
-    has_bfloat16 = torch.cpu._is_avx512_bf16_supported()
-    for step in stretch:
-        share = min((step + 1) / WARM_UP_STEPS, 1, (1 - step / steps) / DECAY_SHARE)
-        optimiser.param_groups[0]["lr"] = LEARNING_RATE * share
-        chunks = playlist.next_chunks()
-        features = _tensor(chunks["features"]).div_(BYTE_STEPS)
-        targets = Targets(*(_tensor(chunks[name]) for name in Targets._fields))
-        targets.details.div_(BYTE_STEPS)
-        state *= torch.from_numpy(~chunks["starts_call"])[:, None]
-        with torch.autocast("cpu", torch.bfloat16, enabled=has_bfloat16):
-            rows, talk_logit, after = model(features, tuple(state), STRIDE)
-        terms = loss_terms(rows.float(), talk_logit.float(), targets)
-        optimiser.zero_grad()
-        terms.sum().backward()
-        torch.nn.utils.clip_grad_norm_(model.parameters(), LARGEST_GRADIENT)
-        optimiser.step()
-        state, summed = torch.stack(after).detach().float(), summed + terms.detach()
-    return (summed / len(stretch)).tolist()
-
-
-def _tensor(field: NDArray[np.generic]) -> torch.Tensor:
+def _tensor(field: NDArray[np.generic]) -> Tensor:
     """Put rows, if there are any, before hops, and those before calls."""
     order = (2, 1, 0, 3) if field.ndim == 4 else (1, 0, 2)[: field.ndim]
     return torch.from_numpy(field.transpose(order).copy()).float()

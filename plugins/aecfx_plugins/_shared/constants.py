@@ -15,6 +15,9 @@ RELOCK_S = 0.8  # and so much to find a new one after a jump
 # for what comes before. Between the least and the most, the aligner leaves the reference alone.
 LEAD_S, LEAST_LEAD_S, MOST_LEAD_S = 0.012, 0.003, 0.03
 
+# Sound that is in the microphone so long before the reference is a talker whom that repeats.
+LEAST_REPEAT_S = 0.008
+
 
 def in_hops(seconds: float) -> float:
     return round(seconds / HOP_S, 9)

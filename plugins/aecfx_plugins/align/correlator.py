@@ -20,6 +20,7 @@ class Correlator(Struct):
         # The latest estimate.
         self.lag_hops = self.score = 0.0
         self.contrast = 0.0  # of its score with that of unrelated lags
+        self.best = 0  # the whole hops of the lag
         self.sharpness = 0.0  # the correlation's squared peak over its mean square
 
 
@@ -56,19 +57,45 @@ def estimate_lag(correlator: Correlator) -> None:
         if scores[lag] > scores[best]:
             best = lag
 
-    # A true delay also lines the bins' phases up, which makes one peak of their transform.
-    inverse(correlator.fourier, correlator.cross[best])
+    correlator.lag_hops, correlator.sharpness = _peak(correlator, best)
+
+    rival = tuning.LEAST_RIVAL_SCORE * correlator.effect_power
+    for lag in range(len(scores)):
+        if _is_rival(lag, best):
+            rival = max(rival, scores[lag])
+    correlator.score, correlator.contrast = scores[best], scores[best] / rival
+    correlator.best = best
+
+
+@lean_kernel
+def find_other_arrival(correlator: Correlator) -> float:
+    """The lag in hops of a distinct arrival near the latest estimate's, or −1."""
+    scores, best, reach = correlator.scores, correlator.best, tuning.ARRIVALS_APART_HOPS
+    found, least = -1, tuning.LEAST_ARRIVAL_SHARE * scores[best]
+    for lag in range(max(best - reach, 0), min(best + reach, len(scores) - 1)):
+        is_peak = scores[lag] >= max(scores[max(lag - 1, 0)], scores[lag + 1])
+        if _is_rival(lag, best) and is_peak and scores[lag] > least:
+            found, least = lag, scores[lag]
+    if found < 0:
+        return -1.0
+    lag_hops, sharpness = _peak(correlator, found)
+    return max(lag_hops, 0.0) if sharpness > tuning.ARRIVAL_SHARPNESS else -1.0
+
+
+@inline
+def _is_rival(lag: int, best: int) -> bool:
+    """An earlier lag, or one past the room's first reflections."""
+    return lag < best - tuning.RIVAL_BEFORE_HOPS or lag > best + tuning.RIVAL_AFTER_HOPS
+
+
+@lean_kernel
+def _peak(correlator: Correlator, lag: int) -> tuple[float, float]:
+    """A true delay lines the bins' phases up, into one peak. Return its place and sharpness."""
+    inverse(correlator.fourier, correlator.cross[lag])
     correlation, points, peak, spread = correlator.fourier.frame, tuning.FINE_POINTS, 0, TINY_POWER
     for n in range(points):
         spread += correlation[n] ** 2 / points
         if abs(correlation[n]) > abs(correlation[peak]):
             peak = n
-    correlator.lag_hops = best + 2 * (peak if peak < points // 2 else peak - points) / points
-    correlator.sharpness = correlation[peak] ** 2 / spread
-
-    # Rivals are earlier lags, and those past the room's first reflections.
-    rival = tuning.LEAST_RIVAL_SCORE * correlator.effect_power
-    for lag in range(len(scores)):
-        if lag < best - tuning.RIVAL_BEFORE_HOPS or lag > best + tuning.RIVAL_AFTER_HOPS:
-            rival = max(rival, scores[lag])
-    correlator.score, correlator.contrast = scores[best], scores[best] / rival
+    offset_hops = 2 * (peak if peak < points // 2 else peak - points) / points
+    return lag + offset_hops, correlation[peak] ** 2 / spread

@@ -23,7 +23,7 @@ class DelayController:
         self.held_frames, self.lead_frames = float(held_frames), delay_frames - held_frames
         return held_frames
 
-    def settle(self, delay_frames: float, capture: Capture) -> None:
+    def settle(self, delay_frames: float, capture: Capture, second_frames: float | None) -> None:
         """Take a confirmed delay, and move the reference if the echo has left its place."""
         if delay_frames < -tuning.LEAST_LATE_HOPS * self._hop:  # no filter can follow: only say so
             capture.realigned = self.held_frames > 0
@@ -38,12 +38,17 @@ class DelayController:
         if known_lead is None or not in_place or self.held_frames < least_frames:
             move = ceil(max(delay_frames - tuning.LEAD_HOPS * hop, least_frames) - self.held_frames)
             if move or known_lead is None:
-                jumped = (
-                    known_lead is not None and abs(lead - known_lead) > tuning.LEAST_JUMP_HOPS * hop
+                leads = lead, (second_frames or delay_frames) - self.held_frames
+                jumped = known_lead is not None and all(
+                    abs(one - known_lead) > tuning.LEAST_JUMP_HOPS * hop for one in leads
                 )
                 capture.realigned, capture.path_shift = True, 0 if jumped else -move
                 self.held_frames += move
         self.lead_frames = delay_frames - self.held_frames
+
+    def take_over(self, other: "DelayController") -> None:
+        self.held_frames = min(other.held_frames, float(self._longest_frames))
+        self.lead_frames = other.lead_frames
 
     def has_room(self, drift_ppm: float) -> bool:
         """Whether the reference can follow that drift. The resampler needs frames to look ahead."""

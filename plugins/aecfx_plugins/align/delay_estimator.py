@@ -6,7 +6,13 @@ from aecfx_plugins._simd.jit import inline, lean_kernel
 from aecfx_plugins._simd.lanes import Rows
 from aecfx_plugins._simd.struct import Struct
 from aecfx_plugins.align import tuning
-from aecfx_plugins.align.correlator import Correlator, add_cause, add_effect, estimate_lag
+from aecfx_plugins.align.correlator import (
+    Correlator,
+    add_cause,
+    add_effect,
+    estimate_lag,
+    find_other_arrival,
+)
 from aecfx_plugins.align.features import ENVELOPE, HARMONICS, Features, extract
 from aecfx_plugins.align.shape_correlator import (
     FAST,
@@ -17,7 +23,7 @@ from aecfx_plugins.align.shape_correlator import (
     largest,
 )
 
-Evidence = tuple[float, float, float, float]  # the fields of `Findings.echo_evidence`
+Evidence = tuple[float, float, float, float, float]  # `echo_evidence`, and `mic_leads`
 
 
 class DelayEstimator(Struct):
@@ -25,7 +31,7 @@ class DelayEstimator(Struct):
         self.reference, self.mic = Features(0.0), Features(tuning.FLOOR_WEIGHT)
         self.causal, self.shapes = Correlator(lags), ShapeCorrelator(lags)
         self.late = Correlator(tuning.LATE_LAG_HOPS)  # for a reference that comes after its echo
-        self.silent_hops = lags + 1
+        self.silent_hops, self.other_arrival_hops, self.mic_leads = lags + 1, -1.0, 0.0
 
 
 def forget(estimator: DelayEstimator) -> None:
@@ -47,28 +53,35 @@ def add_reference(estimator: DelayEstimator, spectrum: Rows) -> None:
 @lean_kernel
 def add_mic(estimator: DelayEstimator, spectrum: Rows, is_lost: bool, is_due: bool) -> Evidence:
     """Only while the canceller `is_lost` is all of it worth its time."""
-    causal, shapes = estimator.causal, estimator.shapes
+    causal, late, shapes = estimator.causal, estimator.late, estimator.shapes
     extract(estimator.mic, spectrum)
-    add_cause(estimator.late, estimator.mic.whitened)
-    causal.contrast = estimator.late.contrast = shapes.match = 0.0
+    add_cause(late, estimator.mic.whitened)
+    causal.contrast = late.contrast = shapes.match = 0.0
     if estimator.silent_hops > len(causal.past):
-        return 0.0, 0.0, 0.0, 0.0
+        return 0.0, 0.0, 0.0, 0.0, 0.0
     add_effect(causal, estimator.mic.whitened)
     if is_lost or is_due:
         estimate_lag(causal)
+    if is_due:
+        estimator.other_arrival_hops = find_other_arrival(causal)
     if not is_lost:
-        return 0.0, 0.0, 0.0, 0.0
-    add_effect(estimator.late, estimator.reference.whitened)
+        return 0.0, 0.0, 0.0, 0.0, 0.0
+    add_effect(late, estimator.reference.whitened)
     add_mic_shapes(shapes, estimator.mic)
     if is_due:
-        estimate_lag(estimator.late)
+        estimate_lag(late)
+        estimator.mic_leads = _strength(late) * (late.lag_hops > tuning.LEAST_REPEAT_HOPS)
         estimate_lag_by_shape(shapes)
-    waveform = _in_range(
-        causal.contrast * causal.sharpness, tuning.CHANCE_STRENGTH, tuning.CERTAIN_STRENGTH
-    )
     playing = _in_range(shapes.loudest_power / shapes.peak_power, tuning.FAINTEST_PLAYING, 1.0)
     recent = shapes.correlation[FAST]
-    return waveform, largest(recent[HARMONICS]), largest(recent[ENVELOPE]), playing
+    harmonics, envelope = largest(recent[HARMONICS]), largest(recent[ENVELOPE])
+    return _strength(causal), harmonics, envelope, playing, estimator.mic_leads
+
+
+@inline
+def _strength(correlator: Correlator) -> float:
+    strength = correlator.contrast * correlator.sharpness
+    return _in_range(strength, tuning.CHANCE_STRENGTH, tuning.CERTAIN_STRENGTH)
 
 
 @inline

@@ -1,7 +1,9 @@
 """The `align` plugin: holds the reference back until just before its echo."""
 
+from collections.abc import Callable
+from functools import partial
 from math import ceil, isfinite
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from pydantic import Field
@@ -11,12 +13,14 @@ from aecfx_plugins._shared.checked_processor import CheckedPair, CheckedProcesso
 from aecfx_plugins._shared.constants import DEFAULT_REACH_S
 from aecfx_plugins._simd import ring
 from aecfx_plugins._simd.jit import bind
+from aecfx_plugins._simd.struct import copy_into
 from aecfx_plugins.align import resampler, tuning
 from aecfx_plugins.align.coarse_drift import CoarseDrift
 from aecfx_plugins.align.delay_controller import DelayController
 from aecfx_plugins.align.delay_estimator import forget
 from aecfx_plugins.align.lag_aggregator import LagAggregator
 from aecfx_plugins.align.state import AlignerState, feed_estimator, follow_drift
+from aecfx_plugins.align.two_arrivals import TwoArrivals
 
 
 class Align(CapturePlugin):
@@ -47,7 +51,7 @@ def _longest_frames(plugin: Align, setup: Setup) -> int:
 class _Processor(CheckedProcessor):
     def __init__(self, setup: Setup, plugin: Align) -> None:
         super().__init__(setup)
-        hop = setup.hop
+        hop, self._setup = setup.hop, setup
         self._frames_per_us, self._corrects = setup.rate_hz * 1e-6, plugin.correct_drift
         self._can_slide = False
         self._lags = ceil(plugin.max_delay_ms * setup.rate_hz / 1000 / hop) + tuning.EXTRA_LAG_HOPS
@@ -56,6 +60,7 @@ class _Processor(CheckedProcessor):
             setup.speakers, hop, self._lags, longest_frames + 2 * hop
         )
         self._aggregator, self._controller = LagAggregator(), DelayController(hop, longest_frames)
+        self._arrivals = TwoArrivals()
         self._coarse_drift: CoarseDrift | None = None
         self._hops = self._converged_hops = 0
         self._estimator_is_fed = True
@@ -73,6 +78,7 @@ class _Processor(CheckedProcessor):
             self._follow_skip(capture.skipped_frames, capture.skipped_reference)
         if findings.jump_frames and isfinite(findings.jump_frames):
             controller.follow_jump(findings.jump_frames, capture)
+            self._arrivals = TwoArrivals()
             findings.jump_frames, self._estimator_is_fed, self._coarse_drift = 0.0, False, None
         error, echo = (findings.error_shows_timing and findings.cancelled) or (None, None)
         error, echo = self._cancelled.of(error, echo)
@@ -80,6 +86,7 @@ class _Processor(CheckedProcessor):
 
         self._hops += 1
         findings.echo_evidence, findings.echo_present = None, bool(findings.echo_present)
+        findings.mic_leads = 0.0
         settled = findings.converged and findings.echo_present
         self._converged_hops = self._converged_hops + 1 if settled else 0
         if self._coarse_drift or self._converged_hops % tuning.CYCLE_HOPS < tuning.AWAKE_HOPS:
@@ -104,6 +111,24 @@ class _Processor(CheckedProcessor):
         onset_frames = min(room.start_frames + float(onset), room.delay_frames)
         return room.earlier(self._controller.start_at(room.delay_frames, onset_frames))
 
+    def prepare_change(self, plugin: Align) -> Callable[[], None]:
+        return partial(self._become, _Processor(self._setup, plugin))
+
+    def _become(self, other: Self) -> None:
+        """One with other parameters, and the delay and the drift that this one has found."""
+        state, controller = other._state, other._controller
+        ring.overwrite(state.past, ring.history(self._state.past, state.past.capacity))
+        for own, others in (
+            (self._state.drift, state.drift),
+            (self._state.estimator.mic, state.estimator.mic),
+        ):
+            copy_into(others, own)
+        controller.take_over(self._controller)
+        other._aggregator, other._arrivals = self._aggregator, self._arrivals
+        other._hops, other._converged_hops = self._hops, self._converged_hops
+        other._can_slide, other._estimator_is_fed = self._can_slide and other._corrects, False
+        vars(self).update(vars(other))
+
     def _estimate_delay(self, capture: Capture, mic: Audio) -> None:
         state, is_lost = self._state, not self._converged_hops
         is_due = self._hops % tuning.ESTIMATE_EVERY_HOPS == 0
@@ -113,15 +138,28 @@ class _Processor(CheckedProcessor):
         evidence = self._feed_estimator(state, mic, hops, is_lost, is_due)
         self._estimator_is_fed = True
         if is_lost:
-            capture.findings.echo_evidence = EchoEvidence(*evidence)
-        if is_due and (lag := self._aggregator.confirmed_lag_hops(state.estimator)) is not None:
-            self._controller.settle(lag * self._hop, capture)
-            if capture.realigned and lag > -1:
-                self._coarse_drift = CoarseDrift(round(lag), self._lags)
+            capture.findings.echo_evidence = EchoEvidence(*evidence[:-1])
+            capture.findings.mic_leads = evidence[-1]
+        if is_due:
+            self._decide(capture)
         if self._coarse_drift and self._hops % tuning.SEGMENT_HOPS == 0:
             self._coarse_drift.start_drift(state.estimator.causal, state.drift)
             if self._coarse_drift.is_done:
                 self._coarse_drift = None
+
+    def _decide(self, capture: Capture) -> None:
+        """Of two arrivals, the first is the delay."""
+        estimator, hop = self._state.estimator, self._hop
+        self._arrivals.observe(estimator)
+        lag, second = self._arrivals.lags_hops or (None, None)
+        confirmed = self._aggregator.confirmed_lag_hops(estimator)
+        if (lag := confirmed if lag is None else lag) is not None:
+            self._controller.settle(lag * hop, capture, second and second * hop)
+            if capture.realigned and lag > -1:
+                self._coarse_drift = CoarseDrift(round(lag), self._lags)
+        capture.findings.second_arrival_frames = (
+            second and second * hop - self._controller.held_frames
+        )
 
     def _report(self, capture: Capture) -> None:
         findings, controller, drift = capture.findings, self._controller, self._state.drift
@@ -141,6 +179,7 @@ class _Processor(CheckedProcessor):
         kept = ring.history(past, past.capacity - gap.shape[1], max(-frames, 0))
         ring.overwrite(past, np.hstack([kept, gap]))
         self._controller.skip(frames)
+        self._arrivals = TwoArrivals()
         self._estimator_is_fed, self._coarse_drift = False, None
 
     def _aligned_past(self, frames: int) -> Audio:

@@ -5,6 +5,7 @@ from aecfx_plugins._shared.constants import (
     HOP_S,
     LEAD_S,
     LEAST_LEAD_S,
+    LEAST_REPEAT_S,
     MOST_LEAD_S,
     hops,
     in_hops,
@@ -24,6 +25,12 @@ FLOOR_KNOWN_HOPS = hops(3.0)  # until then the floor may be speech, and counts f
 LEAST_RIVAL_SCORE = 2000.0  # what chance gives, for a whitened power of 1, where no lag has a score
 RIVAL_BEFORE_HOPS = hops(0.02)  # nearer lags share a frame with the best one, and are no rivals
 RIVAL_AFTER_HOPS = hops(0.05)  # nor are the room's first reflections
+# A second loudspeaker: another arrival counts if it is sharp, and lasts.
+ARRIVALS_APART_HOPS = hops(0.3)  # at most: a television, or Bluetooth
+LEAST_ARRIVAL_SHARE, ARRIVAL_SHARPNESS = 0.08, 20.0  # the share is of the best lag's score
+ARRIVALS_LAST_HOPS = hops(0.8)  # of playback. After a jump, the old peak fades sooner
+ARRIVALS_REMEMBERED_HOPS = hops(10.0)  # while only one of the two shows
+FRESH_SHARE = 0.9  # of the last score. In a pause it falls further, and nothing is learned
 FINE_POINTS = 320  # of the correlation over one frame: steps of 1/16 ms
 EXTRA_LAG_HOPS = hops(0.08)  # searched past the longest delay, for those reflections
 ESTIMATE_EVERY_HOPS = hops(0.04)  # the cross-spectra change little in less time
@@ -63,6 +70,7 @@ SAME_SHAPE_LAG_HOPS = hops(0.02)  # reverberation blurs an envelope by so much
 
 # Delay controller.
 LEAST_LATE_HOPS = in_hops(0.001)  # a smaller negative delay is within the estimate's error
+LEAST_REPEAT_HOPS = in_hops(LEAST_REPEAT_S)
 LEAD_HOPS, LEAST_LEAD_HOPS, MOST_LEAD_HOPS = map(in_hops, (LEAD_S, LEAST_LEAD_S, MOST_LEAD_S))
 KNOWN_LEAD_HOPS = in_hops(0.004)  # before the onset of a known room
 ONSET_SHARE = 0.01  # of its energy

@@ -23,8 +23,8 @@ GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples visit every part of the past ev
 class DataReuse(Struct):
     def __init__(self) -> None:
         hops = tuning.REUSE_HOPS
-        self.errors, self.estimates = rows(2, hops, 2, SPEECH_BINS)  # rings, as are the next three
-        self.error_powers, self.leakages = rows(2, hops, SPEECH_BINS)
+        self.errors, self.estimates = rows(2, hops, 2, SPEECH_BINS)  # rings, as are the next four
+        self.error_powers, self.leakages, self.noise_weights = rows(3, hops, SPEECH_BINS)
         self.gains = np.zeros(hops, np.float32)  # of each hop's echo; 0 if it had too little
         self.newest = self.held_hops = 0
         self.phase = 0.0
@@ -45,6 +45,13 @@ def keep(
         store(reuse.estimates[slot], k, gain * load(estimate, k))
         store(reuse.error_powers[slot], k, load(error_power, k))
         store(reuse.leakages[slot], k, load(leakage, k))
+
+
+@inline
+def reweigh(reuse: DataReuse, noise_weight: Rows) -> None:
+    """The newest hop's share of observation noise. No hop is revisited before it has one."""
+    for k in range(0, SPEECH_BINS, WIDTH):
+        store(reuse.noise_weights[reuse.newest], k, load(noise_weight, k))
 
 
 @lean_kernel
@@ -78,7 +85,7 @@ def revisit(reuse: DataReuse, paths: Paths, spectra: Spectra) -> None:
             scale * load(reuse.error_powers[slot], k) - latest
         )
         variance = gain * gain * load(reuse.leakages[slot], k) * load(reuse.variance, k)
-        variance += tuning.OBSERVATION_NOISE_WEIGHT * noise
+        variance += load(reuse.noise_weights[slot], k) * noise
         store(reuse.inverse_variance, k, tuning.REUSE_STEP * gain / variance)
     shrink = tuning.REUSE_COVARIANCE_SHRINK * min(gain, 1.0)
     correct(paths, spectra, ago, reuse.error, reuse.inverse_variance, reuse.no_noise, shrink)

@@ -51,13 +51,13 @@ class JumpRecovery:
     def begin_search(self) -> None:
         self._suspect_hops, self._good_hops = None if self.is_empty else 0, 0
 
-    def search(self, mic: Audio, reference: Audio) -> float | None:
+    def search(self, mic: Audio, reference: Audio, least_match: float) -> float | None:
         """By how many frames the echo is later than the backup has it, if that can be told."""
         if self._backup is None:
             return None
         filters = self._backup.weights, self._state.paths.weights
         lag_hops = find_lag(
-            np.stack([w[: tuning.MAIN_PARTITIONS] for w in filters]), mic, reference
+            np.stack([w[: tuning.MAIN_PARTITIONS] for w in filters]), mic, reference, least_match
         )
         return None if lag_hops is None else lag_hops * self._hop
 

@@ -17,7 +17,7 @@ SIZE, BINS = SPAN_HOPS * HOP, SPAN_HOPS * SPEECH_BINS // 2
 RADIANS = 2 * np.pi * np.arange(BINS) / SIZE  # of each bin, in one of those frames
 
 
-def find_lag(candidates: Audio, mic: Audio, reference: Audio) -> float | None:
+def find_lag(candidates: Audio, mic: Audio, reference: Audio, least_match: float) -> float | None:
     """The lag in hops at which the first candidate clearly beats chance, and the second as it is.
 
     `candidates` is (2, partitions, speakers, 2, bins). `mic` is whole hops, and ends PAST_HOPS
@@ -48,9 +48,7 @@ def find_lag(candidates: Audio, mic: Audio, reference: Audio) -> float | None:
 
     best = int(match.argmax())
     others = np.delete(match, slice(max(best - tuning.PEAK_FRAMES, 0), best + tuning.PEAK_FRAMES))
-    if match[best] < max(
-        tuning.LEAST_MATCH, tuning.LEAST_MATCH_LEAD * max(others.max(), present[lags])
-    ):
+    if match[best] < max(least_match, tuning.LEAST_MATCH_LEAD * max(others.max(), present[lags])):
         return None
     return (start - _refined(cross[0], starts.start + best)) / HOP
 

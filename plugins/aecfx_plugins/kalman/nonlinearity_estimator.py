@@ -67,7 +67,7 @@ class NonlinearityEstimator:
             self._pause_hops = 0
         else:
             longer = self._pause_hops + tuning.PAUSE_STEP_HOPS
-            if filters[0].left < 1 / tuning.CALM_ERLE:  # little is left that a curve could explain
+            if filters[0].paths.schedule.least_left < 1 / tuning.CALM_ERLE:  # nothing to explain
                 longer *= 2
             longest = tuning.PAUSE_STEP_HOPS if curve.in_use else tuning.LONGEST_PAUSE_HOPS
             self._pause_hops = min(longer, longest)

@@ -1,9 +1,12 @@
 """The `kalman` plugin: a filter for each microphone, on one shared reference."""
 
+from collections.abc import Callable
+from functools import partial
 from math import ceil
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field
 
 from aecfx import Audio, Canceller, Capture, CaptureProcessor, Room, Setup
@@ -12,15 +15,18 @@ from aecfx_plugins._shared.checked_processor import CheckedProcessor
 from aecfx_plugins._shared.constants import MAX_TAIL_MS
 from aecfx_plugins._simd import ring
 from aecfx_plugins._simd.jit import bind, lean_kernel
+from aecfx_plugins._simd.struct import copy_into
 from aecfx_plugins.kalman import tuning
 from aecfx_plugins.kalman.divergence import has_learned
 from aecfx_plugins.kalman.jump_recovery import JumpRecovery
+from aecfx_plugins.kalman.known_room import KnownRoom
 from aecfx_plugins.kalman.lag_search import PAST_HOPS
 from aecfx_plugins.kalman.nonlinearity_estimator import NonlinearityEstimator
+from aecfx_plugins.kalman.profile import expect_arrival
 from aecfx_plugins.kalman.spectra import Spectra, advance
-from aecfx_plugins.kalman.step import Filter, Results, step
+from aecfx_plugins.kalman.step import GOOD, NOTHING, WRONG_ROOM, Filter, Results, step
 from aecfx_plugins.kalman.taps import to_taps
-from aecfx_plugins.kalman.warm_start import Covariance, covariance_of, start_warm
+from aecfx_plugins.kalman.warm_start import Covariance, covariance_of
 
 
 class Kalman(Canceller):
@@ -66,6 +72,7 @@ def _take_hop(
 class _Processor(CheckedProcessor):
     def __init__(self, setup: Setup, partitions: int) -> None:
         super().__init__(setup)
+        self._setup = setup
         hop, mics = setup.hop, setup.channels
         self._shape = setup.speakers, partitions, hop
         past_hops = max(partitions + tuning.REPLAY_HOPS + 2, PAST_HOPS)
@@ -74,6 +81,7 @@ class _Processor(CheckedProcessor):
         self._spectra = spectra = Spectra(*self._shape)
         self._filters = [Filter(*self._shape) for _ in range(mics)]
         self._recoveries = [JumpRecovery(state, hop) for state in self._filters]
+        self._known: dict[int, KnownRoom] = {}  # by microphone
         self._lag_frames: float | None = None  # of a jump that was found in the last hop
         self._results = results = Results(mics, hop, spectra.emphasis)
         self._outputs = results.signal, results.echo, results.residual_power
@@ -81,20 +89,32 @@ class _Processor(CheckedProcessor):
         audio = results.signal
         self._take_hop = bind(_take_hop, spectra, self._reference, self._mic_past, audio, audio)
         self._advance = bind(advance, spectra, self._reference, 0)
-        self._step = bind(step, self._filters[0], spectra, self._mic_past, 0, 0, results)
+        self._unknown_shares = unknown = np.full((mics, hop + 1), tuning.UNKNOWN_NEAR_SHARE, "f4")
+        self._given_shares: object = None
+        self._shares = unknown
+        self._step = bind(step, self._filters[0], spectra, self._mic_past, 0, 0, unknown, results)
 
     def process(self, capture: Capture) -> None:
         signal, reference = self._inputs.of(capture.signal, capture.reference)
+        if capture.findings.second_arrival_frames:
+            self._expect_arrival(capture.findings.second_arrival_frames)
         if capture.realigned or self._lag_frames is not None:
             self._realign(capture)
+        if capture.lost is not None:
+            self._note_lost(capture.lost)
         spectra, mics, results = self._spectra, self._mic_past, self._results
         self._take_hop(spectra, self._reference, mics, reference, signal)
         findings, all_converged, most_change = capture.findings, True, 0.0
+        if findings.near_end_share is not self._given_shares:
+            self._take_shares(findings.near_end_share)
+        shares, findings.near_end_share = self._shares, None
         for mic, recovery in enumerate(self._recoveries):
             state = self._filters[mic]
-            verdict, converged, change = self._step(state, spectra, mics, 0, mic, results)
+            verdict, converged, change = self._step(state, spectra, mics, 0, mic, shares, results)
             most_change = change if change > most_change else most_change
             all_converged &= converged
+            if mic in self._known:
+                verdict = self._judge_room(mic, verdict)
             if verdict and (hops := recovery.observe(verdict)) and self._lag_frames is None:
                 self._lag_frames = self._search(mic, hops, capture)
         if self._lag_frames is not None and findings.past_reference:
@@ -118,9 +138,62 @@ class _Processor(CheckedProcessor):
         for mic, taps in enumerate(room.taps(self._shape[1] * self._hop)):
             if taps.any():
                 covariance = None if room.covariance is None else room.covariance[mic]
-                start_warm(self._filters[mic], taps, covariance, self._hop)
-                self._recoveries[mic].save()
+                self._known[mic] = KnownRoom(
+                    self._filters[mic], self._recoveries[mic], taps, covariance
+                )
         return room
+
+    def _judge_room(self, mic: int, verdict: int) -> int:
+        """Return the verdict on the filter as it then is."""
+        if verdict == GOOD:
+            del self._known[mic]
+        elif verdict == WRONG_ROOM:
+            self._known[mic].give_up()
+            self._replay(tuning.REPLAY_HOPS, [mic])
+            return NOTHING
+        else:
+            self._known[mic].retry_if_louder()
+        return verdict
+
+    def _expect_arrival(self, frames: float) -> None:
+        """The prior would take minutes to open so late in the tail."""
+        first = int(min(max(0.0, frames / self._hop - tuning.FLAT_PARTITIONS), self._shape[1]))
+        for state in self._filters:
+            if abs(first - state.profile.second_arrival) > 1:
+                state.profile.second_arrival = first
+                expect_arrival(state.profile, state.paths, first, state.path_gain.gain)
+
+    def _note_lost(self, lost: NDArray[np.bool_]) -> None:
+        for state in self._filters:
+            state.subtractor.lost[:], state.subtractor.lost_frames = lost, int(np.sum(lost))
+
+    def _take_shares(self, given: Audio | None) -> None:
+        """A buffer that comes at every hop is checked once."""
+        unknown = self._unknown_shares
+        shares = unknown if given is None else checked(given, *unknown.shape, "near_end_share")
+        self._shares, self._given_shares = shares.view(), None if given is None else shares
+
+    def prepare_change(self, plugin: Kalman) -> Callable[[], None]:
+        return partial(self._become, _Processor(self._setup, plugin._partitions(self._setup)))
+
+    def _become(self, other: Self) -> None:
+        """One with another tail, and all that this one has learned."""
+        copy_into(other._spectra, self._spectra)
+        for own, others in ((self._reference, other._reference), (self._mic_past, other._mic_past)):
+            ring.overwrite(others, ring.history(own, others.capacity))
+        for mic, state in enumerate(other._filters):
+            copy_into(state, self._filters[mic])
+            state.paths.active = min(state.paths.active, other._shape[1])
+            state.paths.active = max(
+                state.paths.active, min(tuning.FIRST_PARTITIONS, other._shape[1])
+            )
+            state.probation.is_open = False
+            state.profile.strongest = min(state.profile.strongest, state.paths.active - 1)
+            if not self._recoveries[mic].is_empty:
+                other._recoveries[mic].save()
+        vars(self).update(vars(other))
+        self._spectra.newest = 0
+        self._replay(0, [])
 
     def _search(self, mic: int, hops: int, capture: Capture | None) -> float | None:
         """With `capture`, the aligner adds the reference that it is still holding back."""
@@ -130,7 +203,8 @@ class _Processor(CheckedProcessor):
             upcoming = checked(capture.findings.upcoming_reference(frames), self._speakers, frames)
         reference = np.hstack([ring.history(self._reference, PAST_HOPS * self._hop), upcoming])
         recent = ring.history(self._mic_past, hops * self._hop)[mic]
-        return self._recoveries[mic].search(recent, reference)
+        least_match = tuning.LEAST_ROOM_MATCH if mic in self._known else tuning.LEAST_MATCH
+        return self._recoveries[mic].search(recent, reference, least_match)
 
     def _realign(self, capture: Capture) -> None:
         """Follow a move of reference or echo. A filter that has learned nothing restarts."""
@@ -139,8 +213,10 @@ class _Processor(CheckedProcessor):
             ring.overwrite(self._reference, past)
         lag_frames, self._lag_frames, fresh = self._lag_frames, None, []
         for mic, (state, recovery) in enumerate(zip(self._filters, self._recoveries, strict=True)):
+            known, is_restored = self._known.get(mic), False
             if lag_frames is not None and (capture.path_shift or not capture.realigned):
                 recovery.restore(lag_frames + capture.path_shift)
+                is_restored = True
             elif recovery.is_empty and not has_learned(state.monitor):
                 self._filters[mic] = Filter(*self._shape)
                 self._recoveries[mic] = JumpRecovery(self._filters[mic], self._hop)
@@ -149,8 +225,14 @@ class _Processor(CheckedProcessor):
                 recovery.shift(capture.path_shift)
             elif (found := self._search(mic, tuning.TRIAL_HOPS, None)) is not None:
                 recovery.restore(found)
+                is_restored = True
+            elif known:
+                known.give_up()
+                fresh.append(mic)
             else:
                 recovery.begin_search()
+            if known:
+                known.follow_move(is_restored)
         self._replay(tuning.REPLAY_HOPS if fresh and past is not None else 0, fresh)
 
     def _replay(self, hops: int, mics: list[int]) -> None:
@@ -160,7 +242,5 @@ class _Processor(CheckedProcessor):
         for ago in reversed(range(max(state.paths.active for state in self._filters) + hops + 1)):
             self._advance(self._spectra, self._reference, ago * self._hop)
             for mic in mics if ago < hops else ():
-                state = self._filters[mic]
-                self._step(
-                    state, self._spectra, self._mic_past, ago * self._hop, mic, self._results
-                )
+                given = self._filters[mic], self._spectra, self._mic_past, ago * self._hop, mic
+                self._step(*given, self._unknown_shares, self._results)

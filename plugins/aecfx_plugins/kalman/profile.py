@@ -22,8 +22,18 @@ class Profile(Struct):
         self.typical = (typical / typical.sum()).astype(np.float32)  # shares of the path's energy
         self.prior = self.typical.copy()  # the same, with a longer tail once that has been found
         self.energy = np.zeros_like(self.typical)  # of the present paths
-        self.visits = self.strongest = 0
+        self.visits = self.strongest = self.second_arrival = 0
         self.is_reliable = False  # whether the paths are good enough to judge the tail by
+
+
+def expect_arrival(profile: Profile, paths: Paths, first: int, path_gain: Rows) -> None:
+    """Expect as much from partition `first` on as from the start."""
+    rise = np.maximum(np.pad(profile.typical, (first, 0))[: len(profile.prior)] - profile.prior, 0)
+    profile.prior += rise
+    paths.profile[: len(rise)] += rise
+    paths.active = max(paths.active, min(first + tuning.FIRST_PARTITIONS, len(rise)))
+    for s in range(paths.weights.shape[1]):
+        paths.covariance[:, s, s] += np.outer(rise, path_gain)
 
 
 @inline

@@ -22,6 +22,7 @@ from aecfx_plugins._simd.lanes import (
 )
 from aecfx_plugins._simd.struct import Struct
 from aecfx_plugins.kalman import tuning
+from aecfx_plugins.kalman.schedule import Schedule, adapting_bins, used_bins
 from aecfx_plugins.kalman.spectra import Spectra, at_partition
 
 
@@ -35,8 +36,7 @@ class Paths(Struct):
         self.profile = rows(partitions)  # each partition's expected share of the path's energy
         self.gain = rows(speakers, 2, WIDTH)  # work space: P·conj(X) for one set of lanes
         self.change = rows(speakers, 2, hop + 1 + 2 * WIDTH)  # and ΔW, between lanes of zeros
-        self.turn, self.at_rest, self.busy_bins = 0, False, tuning.BUSY_BINS
-        self.filled_bins = hop + 1  # by the reference; above them there is no late echo
+        self.schedule = Schedule(hop)
 
 
 @lean_kernel
@@ -93,13 +93,13 @@ def _predict(
         store(variance, k, real(0.0))
     for p in range(paths.active):
         x, w, covariance = at_partition(spectra, ago + p), paths.weights[p], paths.covariance[p]
-        adapting_bins = _adapting_bins(paths, p, len(variance))
-        for k in range(adapting_bins, _used_bins(paths, p, len(variance)), WIDTH):
+        bins = adapting_bins(paths.schedule, p, len(variance))
+        for k in range(bins, used_bins(paths.schedule, p, len(variance)), WIDTH):
             summed = load(echo, k)
             for s in range(speakers):
                 summed += load(w[s], k) * load(x[s], k)
             store(echo, k, summed)
-        for k in range(0, adapting_bins, WIDTH):
+        for k in range(0, bins, WIDTH):
             summed, spread = load(echo, k), load(variance, k)
             for s in range(speakers):
                 reference = load(x[s], k)
@@ -125,7 +125,7 @@ def _correct(
     # Last partition first: `predict` has just left it in the processor's cache.
     for p in range(paths.active - 1, -1, -1):
         x, w, covariance = at_partition(spectra, ago + p), paths.weights[p], paths.covariance[p]
-        share, bins = paths.profile[p], _adapting_bins(paths, p, len(inverse_variance))
+        share, bins = paths.profile[p], adapting_bins(paths.schedule, p, len(inverse_variance))
         is_windowed = p < tuning.MAIN_PARTITIONS
         for k in range(0, bins, WIDTH):
             step = load(error, k) * load(inverse_variance, k)
@@ -157,21 +157,6 @@ def _window(weights: Rows, change: Rows, bins: int) -> None:
     for k in range(0, bins, WIDTH):
         slope = tuning.WINDOW_DEPTH * (load(change, WIDTH + k + 1) - load(change, WIDTH + k - 1))
         store(weights, k, load(weights, k) + complex_of(0 - imag(slope), real(slope)))
-
-
-@inline
-def _adapting_bins(paths: Paths, partition: int, bins: int) -> int:
-    rests = (
-        paths.at_rest
-        and partition >= tuning.BUSY_PARTITIONS
-        and (partition + paths.turn) % tuning.RESTING_HOPS
-    )
-    return min(bins, paths.busy_bins) if rests else _used_bins(paths, partition, bins)
-
-
-@inline
-def _used_bins(paths: Paths, partition: int, bins: int) -> int:
-    return bins if partition < tuning.FLAT_PARTITIONS else min(bins, paths.filled_bins)
 
 
 @inline

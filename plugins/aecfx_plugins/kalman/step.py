@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from aecfx import Audio
 from aecfx_plugins._shared.constants import TINY_POWER
 from aecfx_plugins._simd import ring
 from aecfx_plugins._simd.fourier import Fourier, forward, inverse
@@ -10,7 +11,7 @@ from aecfx_plugins._simd.lanes import WIDTH, load, maximum, minimum, power, rows
 from aecfx_plugins._simd.struct import Struct
 from aecfx_plugins.kalman import tuning
 from aecfx_plugins.kalman.constraint import bound_covariance, constrain
-from aecfx_plugins.kalman.data_reuse import DataReuse, keep, revisit
+from aecfx_plugins.kalman.data_reuse import DataReuse, keep, revisit, reweigh
 from aecfx_plugins.kalman.divergence import DivergenceMonitor, update_monitor
 from aecfx_plugins.kalman.gain_tracker import GainTracker, track_gain
 from aecfx_plugins.kalman.path_change import PathChange, correlate_gradients, excess, has_changed
@@ -22,14 +23,15 @@ from aecfx_plugins.kalman.path_gain import (
     start_over,
     update_path_gain,
 )
-from aecfx_plugins.kalman.probation import Probation, begin_trial, count_hop
+from aecfx_plugins.kalman.probation import Probation, begin_trial, count_hop, has_failed
 from aecfx_plugins.kalman.profile import Profile
 from aecfx_plugins.kalman.recursion import Paths, correct, predict, scale
+from aecfx_plugins.kalman.schedule import next_turn, plan
 from aecfx_plugins.kalman.spectra import Spectra
 from aecfx_plugins.kalman.subtraction import Subtractor, set_estimate, set_mic, subtract
 
 # A hop's verdict on the filter.
-NOTHING, HELPS, GOOD, SUSPECT = range(4)
+NOTHING, HELPS, GOOD, SUSPECT, WRONG_ROOM = range(5)
 
 
 class Filter(Struct):
@@ -39,12 +41,12 @@ class Filter(Struct):
         self.path_change, self.path_gain = PathChange(speakers, partitions), PathGain(hop)
         self.tracker, self.monitor = GainTracker(), DivergenceMonitor()
         self.subtractor, self.reuse = Subtractor(hop), DataReuse()
-        self.left = 1.0  # the least share of the microphone that the filter has lately left
         self.probation = Probation(hop)
         self.fourier = Fourier(2 * hop)
         self.echo = rows(2, hop + 1)  # Σ W·X, of which only the frame's second half is valid
         self.mic, self.estimate, self.error = rows(3, 2, hop + 1)  # spectra of that half
         self.echo_variance, self.error_power, self.process_noise = rows(3, hop + 1)
+        self.near_share, self.noise_weight = rows(2, hop + 1)  # of the error's power
         self.inverse_variance = rows(hop + 1)  # of the innovation, which is `error`
 
 
@@ -58,16 +60,25 @@ class Results(Struct):
 
 @lean_kernel
 def step(
-    state: Filter, spectra: Spectra, mics: ring.Ring, ago_frames: int, mic: int, results: Results
+    state: Filter,
+    spectra: Spectra,
+    mics: ring.Ring,
+    ago_frames: int,
+    mic: int,
+    near_shares: Audio,
+    results: Results,
 ) -> tuple[int, bool, float]:
     """Cancel and learn from one hop. Return its verdict, `converged` and `path_change`."""
     samples = ring.recent(mics, mic, results.signal.shape[1], ago_frames)
     monitor, residual = state.monitor, results.residual_power[mic]
+    if state.subtractor.lost_frames == len(samples):
+        _bridge_gap(state, spectra, results, mic)
+        return NOTHING, monitor.converged, state.path_change.correlation
     if ring.is_silent(samples):  # a muted microphone says nothing about the room
         for output in (results.signal[mic], results.echo[mic], residual):
             ring.clear(output)
         state.subtractor.last_estimate = state.subtractor.last_mic = 0.0  # or it ends with a click
-        state.reuse.held_hops = 0
+        state.reuse.held_hops = state.subtractor.lost_frames = 0
         return NOTHING, monitor.converged, 0.0
     _discard_runaway_paths(state, spectra)
     is_playing = spectra.power > tuning.PLAYING_SHARE * state.path_gain.peak
@@ -77,12 +88,31 @@ def step(
     for k in range(len(residual)):
         residual[k] = results.to_residual[k] * state.echo_variance[k]
 
+    ring.copy(near_shares[mic], state.near_share)
     _adapt(state, spectra, is_playing)
+    _refine(state, spectra, is_playing)
     if abs(state.tracker.mean - 1) > tuning.LARGEST_MEAN_GAIN_OFFSET:
         _move_gain_into_paths(state)
-    count_hop(state.probation, monitor, is_playing)
     verdict = _judge(state) if is_playing else NOTHING
+    trial = state.probation
+    count_hop(trial, monitor, is_playing)
+    if trial.is_open and has_failed(trial, monitor, state.mic, state.estimate, spectra.envelope):
+        verdict = WRONG_ROOM
     return verdict, monitor.converged, state.path_change.correlation
+
+
+@inline
+def _bridge_gap(state: Filter, spectra: Spectra, results: Results, mic: int) -> None:
+    """A hop that never arrived teaches nothing, but the next one's filters go on from its echo."""
+    subtractor, hop = state.subtractor, len(state.subtractor.mic)
+    predict(state.paths, spectra, 0, state.echo, state.echo_variance)
+    inverse(state.fourier, state.echo)
+    set_estimate(subtractor, state.fourier.frame[hop:], spectra.emphasis)
+    for n in range(hop):
+        results.signal[mic, n] = subtractor.offset
+        results.echo[mic, n] = subtractor.gain * subtractor.estimate[n]
+    subtractor.last_mic, subtractor.lost_frames = results.echo[mic, -1] + subtractor.offset, 0
+    keep(state.reuse, state.error, state.echo, state.error_power, spectra.leakage, 0.0)
 
 
 @inline
@@ -118,42 +148,39 @@ def _estimate_echo(
 
 @inline
 def _adapt(state: Filter, spectra: Spectra, is_playing: bool) -> None:
-    paths, monitor, path_gain = state.paths, state.monitor, state.path_gain
+    """The measurement update."""
+    paths, path_gain = state.paths, state.path_gain
     gain = max(state.tracker.gain, tuning.LEAST_LEARNING_GAIN)
     for k in range(0, len(state.error_power), WIDTH):
         store(state.error, k, load(state.mic, k) - gain * load(state.estimate, k))
-    if is_due(path_gain, paths.turn) and not state.probation.hops:
+    if is_due(path_gain, paths.schedule.turn) and not state.probation.hops:
         update_path_gain(path_gain, state.mic, spectra, has_changed(state.path_change))
-        paths.filled_bins = path_gain.filled_bins
+        paths.schedule.filled_bins = path_gain.filled_bins
     _estimate_noises(state, spectra)
     correlate_gradients(
         state.path_change, spectra, state.profile.strongest, state.error, state.error_power
     )
-    correct(
-        paths,
-        spectra,
-        0,
-        state.error,
-        state.inverse_variance,
-        state.process_noise,
-        tuning.COVARIANCE_SHRINK,
-    )
-    keep(
-        state.reuse, state.error, state.echo, state.error_power, spectra.leakage, gain * is_playing
-    )
+    error, noises = state.error, (state.inverse_variance, state.process_noise)
+    correct(paths, spectra, 0, error, *noises, tuning.COVARIANCE_SHRINK)
+    reweigh(state.reuse, state.noise_weight)  # of the last hop, which the suppressor has now judged
+    keep(state.reuse, error, state.echo, state.error_power, spectra.leakage, gain * is_playing)
 
-    # The less there is left to learn, or the less echo there is, the less work is done.
-    rise = tuning.LEFT_RISE if paths.at_rest else tuning.LEFT_RISE_IN_CHANGE
-    state.left = min(rise * state.left + TINY_POWER, monitor.error / monitor.mic, 1.0)
-    left = min(state.left, monitor.echo / monitor.mic if paths.at_rest else 1.0)
-    if left > 1 / tuning.SETTLED_ERLE:
+
+@inline
+def _refine(state: Filter, spectra: Spectra, is_playing: bool) -> None:
+    """Data reuse and the gradient constraint, as far as the schedule has time for them."""
+    paths, schedule, is_settled = (
+        state.paths,
+        state.paths.schedule,
+        not is_starting(state.path_gain),
+    )
+    plan(schedule, state.monitor, is_playing)
+    if schedule.revisits:
         revisit(state.reuse, paths, spectra)
-    state.profile.is_reliable = monitor.good and not is_starting(path_gain)
-    for _ in range(2 if is_playing and left > 1 / tuning.CALM_ERLE else paths.turn % 2):
-        constrain(paths, state.profile, path_gain.gain, state.fourier)
-    paths.turn += 1
-    paths.at_rest = not is_starting(path_gain) and not has_changed(state.path_change)
-    paths.busy_bins = tuning.CALM_BINS if left < 1 / tuning.SETTLED_ERLE else tuning.BUSY_BINS
+    state.profile.is_reliable = state.monitor.good and is_settled
+    for _ in range(schedule.constraints):
+        constrain(paths, state.profile, state.path_gain.gain, state.fourier)
+    next_turn(schedule, is_settled and not has_changed(state.path_change))
 
 
 @inline
@@ -172,7 +199,7 @@ def _discard_runaway_paths(state: Filter, spectra: Spectra) -> None:
     """Paths fitted to a reference that was only noise can be any number of times too strong."""
     monitor, path_gain = state.monitor, state.path_gain
     is_new = is_new_source(path_gain, spectra.power)
-    if state.probation.is_open and (is_new or not state.paths.turn):
+    if state.probation.is_open and (is_new or not state.paths.schedule.turn):
         begin_trial(state.probation, path_gain, monitor)
     elif is_new and not monitor.converged:
         start_over(path_gain)
@@ -197,13 +224,13 @@ def _estimate_noises(state: Filter, spectra: Spectra) -> None:
         error_power = latest + tuning.ERROR_SMOOTHING * (load(state.error_power, k) - latest)
         echo_variance, leakage = load(state.echo_variance, k), load(spectra.leakage, k)
         store(state.error_power, k, error_power)
-        store(
-            state.inverse_variance,
-            k,
-            1 / (leakage * echo_variance + tuning.OBSERVATION_NOISE_WEIGHT * error_power),
-        )
+        near_share = minimum(maximum(load(state.near_share, k), 0.0), 1.0)
+        weight = tuning.LEAST_NOISE_WEIGHT + tuning.NEAR_NOISE_WEIGHT * near_share
+        store(state.noise_weight, k, weight)
+        store(state.inverse_variance, k, 1 / (leakage * echo_variance + weight * error_power))
         # The variance of the paths that would account for the rest of the error.
         missing = maximum(tuning.PROCESS_NOISE_TARGET * error_power - echo_variance, 0.0)
         missing /= leakage * load(spectra.envelope, k)
         process_noise = urgency * minimum(missing, load(state.path_gain.gain, k))
+        process_noise *= 1 - tuning.NEAR_PROCESS_NOISE_CUT * near_share
         store(state.process_noise, k, load(state.path_gain.added_prior, k) + process_noise)

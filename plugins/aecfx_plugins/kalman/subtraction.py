@@ -14,6 +14,7 @@ class Subtractor(Struct):
     def __init__(self, hop: int) -> None:
         self.estimate = np.zeros(hop, np.float32)  # of the echo, at a gain of 1
         self.mic = np.zeros(hop, np.float32)  # with what was clipped put back
+        self.lost, self.lost_frames = np.zeros(hop, np.bool_), 0  # of this hop
         self.rail = tuning.LOWEST_RAIL
         self.offset = 0.0  # the microphone's DC
         self.last_estimate = self.last_mic = 0.0
@@ -47,6 +48,11 @@ def set_mic(
         # Where the microphone clipped, an estimate past the rail is the best guess of what it lost.
         mic[n] = echo if at_rail & (echo * samples[n] > samples[n] * samples[n]) else samples[n]
         error_sum += mic[n] - echo
+    for n in range(len(mic) if subtractor.lost_frames else 0):
+        if subtractor.lost[n]:  # the estimate stands in, and leaves no error to learn from
+            mic[n] = g * subtractor.estimate[n] + subtractor.offset
+            error_sum += mic[n] - samples[n]
+    subtractor.lost_frames = 0
     for n in range(len(mic) if samples_at_rail else 0):
         subtractor.rail = max(subtractor.rail, abs(samples[n]))
 

@@ -18,11 +18,14 @@ from aecfx_plugins._shared.constants import (
 
 # The recursion: the frequency-domain adaptive Kalman filter (Enzner and Vary, 2006), partitioned
 # (Kuech, Mabande and Enzner, 2014), with a covariance across loudspeakers (Malik and Enzner, 2011).
-COVARIANCE_SHRINK = 0.2  # of the textbook step: overlapping frames of speech repeat each other
+COVARIANCE_SHRINK = 0.35  # of the textbook step: overlapping frames of speech repeat each other
 PATH_WANDER = 1e-06  # process noise in each hop, over |W|²: a still room, as its air warms
 ERROR_WINDOW_SHARE = 0.5  # overlap-save: the error fills half of its frame
 ERROR_SMOOTHING = smoothing(1 / 30)  # of the error's power: follows a talker's onset
-OBSERVATION_NOISE_WEIGHT = 1.3  # of the error's power, which stands in for the near end's
+# The observation noise is the error's power times a + b·(the share of it that is no echo). The a
+# stands for echo that no linear filter can model. Without a suppressor, the share is a guess.
+LEAST_NOISE_WEIGHT, NEAR_NOISE_WEIGHT, UNKNOWN_NEAR_SHARE = 0.35, 3.0, 0.32
+NEAR_PROCESS_NOISE_CUT = 0.8  # where the error is all talk, a change of the path is less likely
 EMPHASIS_HZ = 730.0  # above it the pre-emphasis rises, about as the spectrum of speech falls
 PLAYING_SHARE = 0.01  # of the reference's peak: a fainter hop is a pause, and teaches little
 # The late echo over 8 kHz is faint. While nothing changes, it adapts only at every few hops.
@@ -43,6 +46,9 @@ MAIN_PARTITIONS = hops(0.08)  # these hold nine tenths of a typical path's energ
 
 # A start from a known room.
 TRIAL_PLAYBACK_HOPS = hops(0.5)  # without one good hop in so long, the aligner must look again
+VAIN_SHARE, VAIN_HOPS = 0.6, hops(0.08)  # paths that leave more for so long are of another room
+DUE_SHARE = 0.03  # of the echo that the reference will bring: less is before its delay
+RETRY_RISE = 30.0  # of the reference's peak since they failed, for another trial
 UNKNOWN_MISALIGNMENT = 0.03  # of a room that does not say how sure it is: 15 dB
 
 # The tail's length. Shares are of the path's energy, in one partition.
@@ -51,7 +57,7 @@ HALL_DECAY = 10 ** (-6 * HOP_S / 1.0)  # of the echo's power in a hop: a reverbe
 LONG_TAIL_SHARE = 0.8  # of the prior: noise alone cannot fill a partition so far
 SHORT_TAIL_SHARE = 0.1  # of the prior: with less than this, the tail was overrated
 TAIL_SMOOTHING = smoothing(5.0, every_s=1.0)  # of such a prior, at a visit about once a second
-LEAST_TAIL_SHARE = 3e-5  # a fainter partition holds echo under any room's noise
+LEAST_TAIL_SHARE = 1e-5  # a fainter partition holds echo under any room's noise
 
 # Gradient constraint, one partition at a time (alternating MDF; Soo and Pang, 1990).
 # In between, the main partitions' steps are windowed (Derkx, Egelmeers and Sommen, 2002).
@@ -66,8 +72,8 @@ CROSS_TERM_DAMPING = 0.99998  # at each visit: keeps P positive definite in floa
 
 # Data reuse (Shaffer and Williams, 1983), on hops from all over the recent past.
 REUSE_HOPS = hops(3.0)  # a sentence, with most of a talker's sounds in it
-REUSE_STEP = 0.3  # of a new hop's: a full step would fit the noise that it has already seen
-REUSE_COVARIANCE_SHRINK = 0.05  # a quarter of a new hop's, as most of it is no news
+REUSE_STEP = 0.5  # of a new hop's: a full step would fit the noise that it has already seen
+REUSE_COVARIANCE_SHRINK = 0.1  # under a third of a new hop's, as most of it is no news
 REUSE_TRIES = 8  # to find a hop that is not a pause
 STALE_RISE_DB = 3.0  # of a hop's error since it was new: more is no chance
 LEFT_RISE = 10 ** (0.1 * HOP_S)  # 1 dB a second: the best recent ERLE outlasts a double talk
@@ -115,7 +121,7 @@ GRADIENT_BLOCK_HOPS = hops(0.04)  # also the gap, which outlasts a frame and a p
 GRADIENT_SMOOTHING = smoothing(0.16, every_s=0.04)  # of the earlier gradients
 CORRELATION_RATE = rate(0.16, every_s=0.04)  # of the measure itself
 CHANCE_CORRELATION = 0.09  # what double talk reaches
-PROCESS_NOISE_RATE = 1.0  # in each hop, for each unit of correlation past chance
+PROCESS_NOISE_RATE = 1.1  # in each hop, for each unit of correlation past chance
 PROCESS_NOISE_TARGET = 4.0  # none is added once the estimate's variance is so far over the error
 
 # Divergence monitor. The benefit of an estimate is the energy that it removes, over its own:
@@ -148,6 +154,7 @@ WHITENING_BANDS = 16  # of 250 Hz: wider than the spacing of harmonics
 WHITENING_FLOOR = 1e-3  # under the strongest band there is only noise
 LEAST_BANDWIDTH_SHARE = 0.06  # of the speech band: a narrower sound is a tone, and fits anywhere
 LEAST_MATCH = 0.35  # normalised correlation; an unrelated filter stays under it
+LEAST_ROOM_MATCH = 0.65  # for a room on trial: any other shares its direct sound
 LEAST_MATCH_LEAD = 1.3  # over every other lag, and over the match of the present filter
 PEAK_FRAMES = 16  # 1 ms either side of the best lag still belongs to it
 REPLAY_HOPS = hops(RELOCK_S / 2)  # what went by while the delay was unknown is learned again

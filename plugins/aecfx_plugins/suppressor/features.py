@@ -24,6 +24,8 @@ from aecfx_plugins._simd.lanes import (
 from aecfx_plugins._simd.struct import Struct
 from aecfx_plugins.suppressor import tuning
 from aecfx_plugins.suppressor.bands import Bands, multiply, row_set
+from aecfx_plugins.suppressor.cues import Cues
+from aecfx_plugins.suppressor.noise_floor import NoiseFloor, follow_floor
 from aecfx_plugins.suppressor.tuning import BANDS, BINS
 
 # Rows of the features, with a value for each band. The first six are powers.
@@ -31,12 +33,15 @@ ERROR, ESTIMATE, REFERENCE, MIC, UNCERTAINTY, FLOOR = range(6)
 CORRELATION = 6  # of error and estimate, in the last few frames
 HARMONICS = 7  # how alike the error's fine structure is to the estimate's, and to the reference's
 COHERENCE = 9  # of the error with the estimate, and with the reference
-EXPECTED = 11  # the error that the estimate would bring, as it has so far, and the reference would
-ENVELOPE = 13  # the correlation of the error's envelope with the reference's, in the last words
-ROWS = 14
-# After the rows come the other stages' findings, and then the stream's age.
-FINDINGS = ROWS * BANDS
-AGE, FEATURES = FINDINGS + 11, FINDINGS + WIDTH
+# The error that the estimate would bring, as it has lately; that the reference would; and that the
+# estimate would at its best, which outlasts a long note.
+EXPECTED = 11
+ENVELOPE = 14  # the correlation of the error's envelope with the reference's, in the last words
+ROWS = 15
+# After the rows come the other stages' cues, the stream's age, and how much of the hop may clip.
+CUES = ROWS * BANDS
+AGE = CUES + len(Cues._fields)
+NEAR_RAIL, FEATURES = AGE + len(tuning.AGES_S), CUES + WIDTH
 # Details have a value for each bin: the first three powers over their band's, and a coherence.
 POWER_DETAILS, DETAILS = 3, 4
 
@@ -57,27 +62,27 @@ class Features(Struct):
         self.bin_db = rows(POWER_DETAILS, BINS + 2 * WIDTH)  # between lanes of padding
         self.band_db = rows(CORRELATION, BANDS)
         self.level, self.reference_level = Level(), Level()
-        self.recent = rows(BINS)  # the error's power, whose minimum is the floor
+        self.floor = NoiseFloor(BINS)
         self.powers, self.cross_spectra = rows(3, BINS), rows(2, 2, BINS)  # for the coherences
         self.coherence = rows(BINS)
         self.products = rows(3, BANDS)  # of error and estimate, with themselves and each other
         self.swing_means, self.swing_products = rows(2, BANDS), rows(3, BANDS)
-        self.couplings_db, self.coupling_hops = rows(2, 2, BANDS)
+        self.couplings_db, self.coupling_hops = rows(2, ENVELOPE - EXPECTED, BANDS)
 
 
 @lean_kernel
 def extract(
     features: Features, error: Rows, estimate: Rows, reference: Rows, uncertainty: Rows
 ) -> None:
-    """The caller has filled in the findings. Below 16 kHz the missing bins count as silent."""
+    """The caller has filled in the cues. Below 16 kHz the missing bins count as silent."""
     features.hops += 1
     _measure_bins(features, error, estimate, reference, uncertainty)
     _compare_harmonics(features)
     _measure_coherence(features, error, estimate, reference)
     multiply(features.bands.from_bins, features.by_bin, features.by_band)
     earlier_db = features.reference_level.db - features.level.db
-    _follow(features.level, features.by_bin[MIC])
-    _follow(features.reference_level, features.by_bin[REFERENCE])
+    follow_level(features.level, features.by_bin[MIC])
+    follow_level(features.reference_level, features.by_bin[REFERENCE])
     level_change_db = features.reference_level.db - features.level.db - earlier_db
     for row in range(CORRELATION):
         level_db = (features.reference_level if row == REFERENCE else features.level).db
@@ -87,11 +92,12 @@ def extract(
                 -tuning.RANGE_DB,
             )
             store(features.band_db[row], b, db)
-            store(features.values, row * BANDS + b, _scaled(db))
+            store(features.values, row * BANDS + b, scaled(db))
     _correlate_estimate(features)
     _correlate_envelopes(features)
-    _expect_error(features, ESTIMATE, 0.0)
-    _expect_error(features, REFERENCE, level_change_db)
+    _expect_error(features, 0, ESTIMATE, 0.0, *tuning.COUPLING_STEPS_DB)
+    _expect_error(features, 1, REFERENCE, level_change_db, *tuning.COUPLING_STEPS_DB)
+    _expect_error(features, 2, ESTIMATE, 0.0, *tuning.BEST_COUPLING_STEPS_DB)
     _find_details(features)
     for index in range(len(tuning.AGES_S)):
         features.values[AGE + index] = 2 * np.exp(
@@ -103,7 +109,7 @@ def extract(
 def _measure_bins(
     features: Features, error: Rows, estimate: Rows, reference: Rows, uncertainty: Rows
 ) -> None:
-    powers, is_first = features.by_bin, features.hops <= 2  # the first frame is half empty
+    powers = features.by_bin
     for k in range(0, min(BINS, error.shape[1]), WIDTH):
         e, y = load(error, k), load(estimate, k)
         store(powers[ERROR], k, power(e))
@@ -112,14 +118,7 @@ def _measure_bins(
         store(powers[UNCERTAINTY], k, maximum(load(uncertainty, k), 0.0))
         _smooth(powers[ESTIMATE], k, power(y), tuning.ESTIMATE_SMOOTHING)
         _smooth(powers[REFERENCE], k, power(load(reference, k)), tuning.REFERENCE_SMOOTHING)
-        recent = _smooth(
-            features.recent, k, power(e), min(tuning.FLOOR_SMOOTHING, 1 - 1 / features.hops)
-        )
-        store(
-            powers[FLOOR],
-            k,
-            recent if is_first else minimum(tuning.FLOOR_RISE * load(powers[FLOOR], k), recent),
-        )
+    follow_floor(features.floor, powers[ERROR], powers[FLOOR])
 
 
 @inline
@@ -140,16 +139,16 @@ def _compare_harmonics(features: Features) -> None:
             db[row, WIDTH - step] = db[row, WIDTH + step]
             db[row, WIDTH + BINS - 1 + step] = db[row, WIDTH + BINS - 1 - step]
     for k in range(0, BINS, WIDTH):
-        error = _ripple(db[ERROR], WIDTH + k)
-        store(features.by_bin[HARMONICS], k, error * _ripple(db[ESTIMATE], WIDTH + k))
-        store(features.by_bin[HARMONICS + 1], k, error * _ripple(db[REFERENCE], WIDTH + k))
+        error = ripple(db[ERROR], WIDTH + k)
+        store(features.by_bin[HARMONICS], k, error * ripple(db[ESTIMATE], WIDTH + k))
+        store(features.by_bin[HARMONICS + 1], k, error * ripple(db[REFERENCE], WIDTH + k))
 
 
 @inline
-def _ripple(db: Rows, k: int) -> Lanes:
+def ripple(db: Rows, k: int) -> Lanes:
     around = load(db, k - 2) + load(db, k - 1) + load(db, k + 1) + load(db, k + 2)
-    ripple = (load(db, k) - 0.25 * around) * (1 / tuning.RIPPLE_UNIT_DB)
-    return minimum(maximum(ripple, -tuning.LARGEST_RIPPLE), tuning.LARGEST_RIPPLE)
+    over = (load(db, k) - 0.25 * around) * (1 / tuning.RIPPLE_UNIT_DB)
+    return minimum(maximum(over, -tuning.LARGEST_RIPPLE), tuning.LARGEST_RIPPLE)
 
 
 @inline
@@ -170,7 +169,7 @@ def _measure_coherence(features: Features, error: Rows, estimate: Rows, referenc
 
 
 @inline
-def _follow(level: Level, powers: Rows) -> None:
+def follow_level(level: Level, powers: Rows) -> None:
     summed = real(0.0)
     for k in range(0, BINS, WIDTH):
         summed += load(powers, k)
@@ -218,21 +217,27 @@ def _correlate_envelopes(features: Features) -> None:
         store(features.values, ENVELOPE * BANDS + b, 2 * cross / sqrt(energy))
 
 
-@inline
-def _expect_error(features: Features, source: int, level_change_db: float) -> None:
+@lean_kernel
+def _expect_error(
+    features: Features,
+    index: int,
+    source: int,
+    level_change_db: float,
+    rise_db: float,
+    fall_db: float,
+) -> None:
     """From a running quantile of the error over a source, which a talker hardly moves."""
-    index, steps_db = source - ESTIMATE, tuning.COUPLING_RISE_DB + tuning.COUPLING_FALL_DB
     for b in range(0, BANDS, WIDTH):
         error_db, source_db = load(features.band_db[ERROR], b), load(features.band_db[source], b)
         playing = above(source_db, tuning.COUPLING_PLAYING_DB)
         hops = minimum(load(features.coupling_hops[index], b) + playing, tuning.COUPLING_START_HOPS)
         coupling_db = load(features.couplings_db[index], b) + level_change_db * above(hops, 1.0)
-        step_db = above(error_db, source_db + coupling_db) * steps_db - tuning.COUPLING_FALL_DB
+        step_db = above(error_db, source_db + coupling_db) * (rise_db + fall_db) - fall_db
         boost = 1 + tuning.COUPLING_START_BOOST * above(tuning.COUPLING_START_HOPS, hops)
         coupling_db = _limited(coupling_db + playing * boost * step_db)
         store(features.coupling_hops[index], b, hops)
         store(features.couplings_db[index], b, coupling_db)
-        store(features.values, (EXPECTED + index) * BANDS + b, _scaled(source_db + coupling_db))
+        store(features.values, (EXPECTED + index) * BANDS + b, scaled(source_db + coupling_db))
 
 
 @inline
@@ -241,7 +246,7 @@ def _limited(db: Lanes) -> Lanes:
 
 
 @inline
-def _scaled(db: Lanes) -> Lanes:
+def scaled(db: Lanes) -> Lanes:
     return (_limited(db) - tuning.MIDDLE_DB) * (1 / tuning.UNIT_DB)
 
 

@@ -1,6 +1,7 @@
 """From the network's outputs to a gain for each bin, and the comfort noise that fills the holes."""
 
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from aecfx_plugins._simd.lanes import (
     Lanes,
     Rows,
     above,
+    decibels,
     exp2,
     load,
     maximum,
@@ -26,17 +28,23 @@ from aecfx_plugins._simd.struct import Struct
 from aecfx_plugins.suppressor import tuning
 from aecfx_plugins.suppressor.bands import multiply, row_set
 from aecfx_plugins.suppressor.features import DETAILS, FLOOR, Features
-from aecfx_plugins.suppressor.network import NEAR, NOISE, OUTPUT_ROWS, SPEECH, sigmoid
+from aecfx_plugins.suppressor.network import sigmoid
 from aecfx_plugins.suppressor.tuning import BINS
 
-NOISE_RANGE = (-20.0, 5.0)  # of the network's NOISE
+WEIGHTS = Path(__file__).with_name("echo.npz")
+# Rows of the network's outputs. A gain is the cube of a sigmoid, whose argument is an offset plus a
+# slope times each detail of the bin: so the gain follows the harmonics.
+NEAR = 0  # keeps all that is not echo; the slopes follow
+NOISE = NEAR + 1 + DETAILS  # log2 of the noise's power over the floor
+OUTPUT_ROWS = NOISE + 1
+NOISE_RANGE = (-20.0, 5.0)
+LOG2_A_DB = np.log2(10) / 10
 
 
 class Gains(Struct):
-    def __init__(self, hop: int, noise_gain: float, seed: int) -> None:
-        self.noise_gain = noise_gain  # the least gain of all that is not speech
-        self.comfort_share = 0.0
-        self.by_bin = row_set(OUTPUT_ROWS, BINS)
+    def __init__(self, hop: int, seed: int) -> None:
+        self.strength, self.comfort_share = 1.0, 0.0
+        self.by_bin, self.near_share = row_set(OUTPUT_ROWS, BINS), rows(hop + 1)
         self.phases, self.random = _phases(), seed
         self.high_floor, self.high_recent = rows(2, hop + 1)
         self.removed = self.expected = TINY_POWER  # lately, at the top of the network's band
@@ -66,37 +74,26 @@ def attenuate(
     by_bin, details = gains.by_bin, features.details
     multiply(features.bands.to_bins, outputs, by_bin)
     gains.random = (gains.random * 1103515245 + 12345) % 2**31  # a linear congruence
-    top_power = top_kept = top_speech = top_expected = top_noise = real(TINY_POWER)
+    top_power = top_kept = top_expected = top_noise = real(TINY_POWER)
     for k in range(0, min(BINS, spectrum.shape[1]), WIDTH):
-        logit = load(by_bin[NEAR], k)
-        for detail in range(DETAILS):
-            logit += load(by_bin[NEAR + 1 + detail], k) * load(details[detail], k)
-        near = _gain(logit)
+        near = gain_of(by_bin, details, DETAILS, k)
+        store(gains.near_share, k, near * near)
         if talk_probability < tuning.TALK_ON:
             near *= 1 - (1 - near) * _expected_share(spectrum, uncertainty, k)
         near = maximum(near, least_gain)
-        speech = real(1.0)
-        if gains.noise_gain < 1:
-            logit = load(by_bin[SPEECH], k) + load(by_bin[SPEECH + 1], k) * load(details[0], k)
-            speech = maximum(_gain(logit), gains.noise_gain)
         over_floor = exp2(minimum(maximum(load(by_bin[NOISE], k), NOISE_RANGE[0]), NOISE_RANGE[1]))
-        noise = minimum(over_floor * load(features.by_bin[FLOOR], k), load(features.recent, k))
+        noise = minimum(
+            over_floor * load(features.by_bin[FLOOR], k), load(features.floor.recent, k)
+        )
         if k >= BINS - tuning.TOP_BINS:
             error_power = power(load(spectrum, k))
             top_power += error_power
             top_kept += near * error_power
-            top_speech += speech * near * error_power
             top_expected += _residual_shape(estimate, uncertainty, k)
             top_noise += over_floor
-        _apply(gains, spectrum, k, near, speech, noise)
+        _apply(gains, spectrum, k, near, noise)
     if spectrum.shape[1] > BINS:
-        top = (
-            total(top_power),
-            total(top_kept),
-            total(top_speech),
-            total(top_expected),
-            total(top_noise),
-        )
+        top = total(top_power), total(top_kept), total(top_expected), total(top_noise)
         _attenuate_highs(gains, spectrum, estimate, uncertainty, top, least_gain)
 
 
@@ -106,14 +103,14 @@ def _attenuate_highs(
     spectrum: Rows,
     estimate: Rows,
     uncertainty: Rows,
-    top: tuple[float, float, float, float, float],
+    top: tuple[float, float, float, float],
     least_gain: float,
 ) -> None:
     """Subtract the share of the canceller's estimate that was residual echo just under 8 kHz.
 
     Where the network found nothing but echo there, the highs are taken for echo too.
     """
-    error_power, kept, speech, expected, over_floor = top
+    error_power, kept, expected, over_floor = top
     gains.removed = tuning.HIGH_SMOOTHING * gains.removed + max(error_power - kept, TINY_POWER)
     gains.expected = tuning.HIGH_SMOOTHING * gains.expected + expected
     share = tuning.HIGH_OVERSUBTRACTION * gains.removed / gains.expected
@@ -129,7 +126,8 @@ def _attenuate_highs(
             1 - share * _residual_shape(estimate, uncertainty, k) / latest, 0.0
         )
         noise = minimum(over_floor / tuning.TOP_BINS * floor, recent)
-        _apply(gains, spectrum, k, maximum(near, least_gain), real(speech / kept), noise)
+        store(gains.near_share, k, near * near)
+        _apply(gains, spectrum, k, maximum(near, least_gain), noise)
 
 
 @inline
@@ -147,14 +145,21 @@ def _residual_shape(estimate: Rows, uncertainty: Rows, k: int) -> Lanes:
 
 
 @inline
-def _gain(logit: Lanes) -> Lanes:
+def gain_of(outputs: Rows, details: Rows, count: int, k: int) -> Lanes:
+    """The first of `outputs` is the offset, and the slopes for so many details follow."""
+    logit = load(outputs[0], k)
+    for detail in range(count):
+        logit += load(outputs[1 + detail], k) * load(details[detail], k)
     root = sigmoid(logit) + tuning.LEAST_GAIN_ROOT
     return minimum(tuning.GAIN_HEADROOM * root * root * root, 1.0)
 
 
 @inline
-def _apply(gains: Gains, spectrum: Rows, k: int, near: Lanes, speech: Lanes, noise: Lanes) -> None:
+def _apply(gains: Gains, spectrum: Rows, k: int, near: Lanes, noise: Lanes) -> None:
     """Comfort noise puts back the noise that the gain has taken: (1 − g²)·N."""
+    if gains.strength != 1:
+        near_db = gains.strength * decibels(near + tuning.LEAST_GAIN_ROOT**3)
+        near = minimum(exp2(maximum(near_db, -60.0) * LOG2_A_DB), 1.0)
     missing = tuning.OVERLAP_LOSS * gains.comfort_share * (1 - near * near) * noise
     comfort = sqrt(missing) * load(gains.phases, (gains.random >> 16) % tuning.PHASES + k)
-    store(spectrum, k, speech * (near * load(spectrum, k) + comfort))
+    store(spectrum, k, near * load(spectrum, k) + comfort)

@@ -1,7 +1,8 @@
 """The network: a dense layer, two LSTM layers, and a dense layer on the first and last.
 
 A small layer that all bands share then corrects each band from its own features, whose detail would
-not fit through the others. Their weights are bytes, with a scale for each output.
+not fit through the others. Features and outputs are rows of bands, with some numbers after them;
+the one after the outputs is the logit of speech. Weights are bytes, each output with its scale.
 """
 
 from functools import cache
@@ -16,22 +17,12 @@ from aecfx_plugins._simd.jit import inline, lean_kernel
 from aecfx_plugins._simd.lanes import WIDTH, Lanes, Rows, exp2, load, maximum, minimum, rows, store
 from aecfx_plugins._simd.struct import Struct
 from aecfx_plugins.suppressor.bands import SparseMatrix, multiply, row_set
-from aecfx_plugins.suppressor.features import DETAILS, ROWS
 from aecfx_plugins.suppressor.tuning import BANDS
 
-WEIGHTS = Path(__file__).with_name("weights.npz")
 LAYERS = ("input", "lower", "upper", "output")
 LARGEST_INPUT, INPUT_STEPS = 4.0, 4096  # of a layer, which takes it in 16 bits; steps in a unit
 LARGEST_CELL = 30.0  # far into saturation; it keeps a long stream from drifting out of reach
 LOG2_E = 1 / np.log(2)
-
-# Rows of the outputs, with a value for each band. A gain is the cube of a sigmoid, whose argument
-# is an offset plus a slope times each detail of the bin: so the gain follows the harmonics.
-NEAR = 0  # keeps all that is not echo; the slopes follow
-SPEECH = NEAR + 1 + DETAILS  # keeps, of that, only speech; one slope follows, for the error
-NOISE = SPEECH + 2  # log2 of the noise's power over the floor
-OUTPUT_ROWS = NOISE + 1
-TALK = OUTPUT_ROWS * BANDS  # after them comes the logit of near-end speech
 
 
 class Layer(Struct):
@@ -51,13 +42,15 @@ class Weights(Struct):
             ]
             self.band_input, correction = file["band_input"], file["band_output"]
         self.band_output = row_set(*correction.shape)
-        self.band_output[:OUTPUT_ROWS] = correction
+        self.band_output[: len(correction)] = correction
+        self.output_rows = len(correction)
+        self.feature_rows = self.band_input.shape[1] - 1 - self.output_rows
         self.input, self.lower, self.upper, self.output = layers
 
 
 @cache
-def shared_weights() -> Weights:
-    return Weights(WEIGHTS)
+def shared_weights(path: Path) -> Weights:
+    return Weights(path)
 
 
 class Network(Struct):
@@ -65,7 +58,8 @@ class Network(Struct):
         self.weights, units = weights, len(weights.input.scales)
         self.hidden = rows(3 * units)  # of the first three layers, so that each reads a slice
         self.cells, self.gates = rows(2, units), rows(4 * units)
-        self.outputs, self.by_band = rows(len(weights.output.scales)), row_set(OUTPUT_ROWS, BANDS)
+        self.outputs = rows(len(weights.output.scales))
+        self.by_band = row_set(weights.output_rows, BANDS)
         band_units, band_inputs = weights.band_input.shape  # the last input is 1, for the bias
         self.band_inputs = SparseMatrix(np.ones((band_inputs, BANDS)))
         self.band_hidden = SparseMatrix(np.ones((band_units, BANDS)))
@@ -103,26 +97,29 @@ def infer(network: Network, features: Rows) -> float:
         store(gates, k, load(hidden, k) + load(hidden, 2 * units + k))
     _affine(weights.output, gates, network.rounded, network.outputs)
     _correct_bands(network, features)
-    return 1 / (1 + np.exp(-network.outputs[TALK]))
+    return 1 / (1 + np.exp(-network.outputs[weights.output_rows * BANDS]))
 
 
 @inline
 def _correct_bands(network: Network, features: Rows) -> None:
     inputs, hidden = network.band_inputs.weights, network.band_hidden.weights
+    given, made = network.weights.feature_rows, network.weights.output_rows
     for b in range(0, BANDS, WIDTH):
-        for row in range(ROWS):
+        for row in range(given):
             store(inputs[row], b, load(features, row * BANDS + b))
-        for row in range(OUTPUT_ROWS):
-            store(inputs[ROWS + row], b, load(network.outputs, row * BANDS + b))
+        for row in range(made):
+            store(inputs[given + row], b, load(network.outputs, row * BANDS + b))
     multiply(network.band_inputs, network.weights.band_input, hidden)
     for b in range(0, BANDS, WIDTH):
         for unit in range(len(hidden)):
             store(hidden[unit], b, maximum(load(hidden[unit], b), 0.0))
     multiply(network.band_hidden, network.weights.band_output, network.by_band)
     for b in range(0, BANDS, WIDTH):
-        for row in range(OUTPUT_ROWS):
+        for row in range(made):
             store(
-                network.by_band[row], b, load(network.by_band[row], b) + load(inputs[ROWS + row], b)
+                network.by_band[row],
+                b,
+                load(network.by_band[row], b) + load(inputs[given + row], b),
             )
 
 

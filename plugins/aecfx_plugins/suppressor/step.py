@@ -11,12 +11,13 @@ from aecfx_plugins._simd.struct import Struct
 from aecfx_plugins.suppressor import tuning
 from aecfx_plugins.suppressor.analysis import Analysis, analyse, synthesise
 from aecfx_plugins.suppressor.bands import shared_bands
-from aecfx_plugins.suppressor.features import FINDINGS, Features, extract
-from aecfx_plugins.suppressor.gains import Gains, attenuate
-from aecfx_plugins.suppressor.network import Network, infer
+from aecfx_plugins.suppressor.converter import Converter, centre, watch_rail
+from aecfx_plugins.suppressor.cues import SCALES, Cues
+from aecfx_plugins.suppressor.denoiser import Denoiser, denoise
+from aecfx_plugins.suppressor.features import CUES, NEAR_RAIL, Features, extract
+from aecfx_plugins.suppressor.gains import WEIGHTS, Gains, attenuate
+from aecfx_plugins.suppressor.network import Network, infer, shared_weights
 
-Findings = tuple[float, ...]
-WAVEFORM, HARMONICS, PLAYING, HAS_ALIGNER, ECHO_PRESENT = 0, 1, 3, 4, 5  # among the findings
 ERROR, ESTIMATE, REFERENCE = range(3)
 
 
@@ -25,14 +26,16 @@ class Input(Struct):
 
     def __init__(self, mic: int, hop: int) -> None:
         self.mic, self.analysis = mic, Analysis(3, hop)
-        self.reference, self.uncertainty = np.zeros(hop, np.float32), rows(hop + 1)
+        self.centred, self.reference = np.zeros((2, hop), np.float32)
+        self.converter, self.uncertainty = Converter(), rows(hop + 1)
         self.features = Features(shared_bands())
 
 
 class Channel(Struct):
-    def __init__(self, given: Input, network: Network, gains: Gains, output: ring.Samples) -> None:
-        self.input, self.network, self.gains = given, network, gains
-        self.output, self.overlap = output, np.zeros_like(output)
+    def __init__(self, mic: int, output: ring.Samples, near_share: ring.Samples) -> None:
+        self.input, self.gains = Input(mic, len(output)), Gains(len(output), mic)
+        self.network, self.denoiser = Network(shared_weights(WEIGHTS)), Denoiser()
+        self.output, self.overlap, self.near_share = output, np.zeros_like(output), near_share
         self.silent_hops = tuning.SILENT_HOPS  # of the reference
         self.echoless_hops = 0  # of playback
         self.talk_hops = 0  # on a headset, without a break
@@ -40,20 +43,25 @@ class Channel(Struct):
 
 @lean_kernel
 def observe(
-    given: Input, signal: Audio, echo: Audio, reference: Audio, residual: Audio, findings: Findings
+    given: Input, signal: Audio, echo: Audio, reference: Audio, residual: Audio, cues: Cues
 ) -> bool:
     """Find the features, unless the microphone is muted."""
     mic, analysis = given.mic, given.analysis
-    is_muted = ring.is_silent(signal[mic]) and ring.is_silent(analysis.last_hops[ERROR])
+    is_silent = ring.is_silent(signal[mic])
+    is_muted = is_silent and ring.is_silent(analysis.last_hops[ERROR])
+    if not is_silent:
+        centre(given.converter, signal[mic], given.centred)
     mix_down(reference, given.reference)
-    analyse(analysis, ERROR, signal[mic])
+    analyse(analysis, ERROR, signal[mic] if is_silent else given.centred)
     analyse(analysis, ESTIMATE, echo[mic])
     analyse(analysis, REFERENCE, given.reference)
     if is_muted:
         return False
     ring.copy(residual[mic], given.uncertainty)
-    for index in range(len(findings)):
-        given.features.values[FINDINGS + index] = findings[index]
+    for index in range(len(cues)):
+        given.features.values[CUES + index] = SCALES[index] * cues[index]
+    watch_rail(given.converter, given.centred, echo[mic])
+    given.features.values[NEAR_RAIL] = tuning.NEAR_RAIL_SCALE * given.converter.near_rail**0.5
     spectra = analysis.spectra
     extract(
         given.features, spectra[ERROR], spectra[ESTIMATE], spectra[REFERENCE], given.uncertainty
@@ -68,12 +76,12 @@ def step(
     echo: Audio,
     reference: Audio,
     residual: Audio,
-    findings: Findings,
+    cues: Cues,
 ) -> float:
     """Write one clean hop. Return the probability that someone talks at the near end."""
     given, probability = channel.input, 0.0
-    is_heard = observe(given, signal, echo, reference, residual, findings)
-    _count_hops(channel, findings)
+    is_heard = observe(given, signal, echo, reference, residual, cues)
+    _count_hops(channel, cues)
     if is_heard:
         outputs, spectra = channel.network.by_band, given.analysis.spectra
         probability = infer(channel.network, given.features.values)
@@ -85,33 +93,36 @@ def step(
             error,
             estimate,
             given.uncertainty,
-            _least_gain(channel, findings, probability),
+            _least_gain(channel, cues, probability),
             probability,
         )
+        ring.copy(channel.gains.near_share[: len(channel.near_share)], channel.near_share)
+        if channel.denoiser.least_gain < 1:
+            denoise(channel.denoiser, error)
     synthesise(given.analysis, ERROR, channel.overlap, channel.output)
     return probability
 
 
 @inline
-def _count_hops(channel: Channel, findings: Findings) -> None:
-    is_playing = findings[PLAYING] > 0 or not ring.is_silent(channel.input.reference)
+def _count_hops(channel: Channel, cues: Cues) -> None:
+    is_playing = cues.playing > 0 or not ring.is_silent(channel.input.reference)
     channel.silent_hops = 0 if is_playing else channel.silent_hops + 1
-    if findings[ECHO_PRESENT]:
+    if cues.echo_present:
         channel.echoless_hops = -tuning.ECHO_REMEMBERED_HOPS
-    elif findings[HAS_ALIGNER] and findings[PLAYING] > tuning.LOUD_PLAYING:
+    elif cues.has_aligner and cues.playing > tuning.LOUD_PLAYING:
         channel.echoless_hops += 1
 
 
 @inline
-def _least_gain(channel: Channel, findings: Findings, talk_probability: float) -> float:
+def _least_gain(channel: Channel, cues: Cues, talk_probability: float) -> float:
     """Two guards, since a network's gain is never quite 1: for silence, and for a headset."""
     if channel.silent_hops > tuning.SILENT_HOPS:
         return 1.0
     if channel.talk_hops >= tuning.WORD_HOPS:
         is_talk = talk_probability > tuning.TALK_OFF
     else:
-        is_talk = talk_probability > tuning.TALK_ON and findings[WAVEFORM] < tuning.ECHO_LIKE
-    is_talk |= talk_probability > tuning.TALK_POSSIBLE and findings[HARMONICS] < tuning.UNRELATED
+        is_talk = talk_probability > tuning.TALK_ON and cues.waveform < tuning.ECHO_LIKE
+    is_talk |= talk_probability > tuning.TALK_POSSIBLE and cues.harmonics < tuning.UNRELATED
     passes = is_talk and channel.echoless_hops > tuning.HEADSET_HOPS
     channel.talk_hops = channel.talk_hops + 1 if passes else 0
     return 1.0 if passes else 0.0

@@ -33,7 +33,8 @@ LEAST_COHERENCE = 1e-6  # of its root, whose square would go denormal
 SYLLABLE_RATE = rate(0.15)  # of the means that the envelopes swing about
 ENVELOPE_RATE = rate(1.5)  # of the correlation of those swings: several words
 LEAST_SWING_DB = 2.0  # an envelope that swings less correlates with nothing
-COUPLING_RISE_DB, COUPLING_FALL_DB = 0.1, 0.2  # in a hop: the lower third of error over source
+COUPLING_STEPS_DB = 0.1, 0.2  # up and down in a hop: the lower third of error over source
+BEST_COUPLING_STEPS_DB = 0.01, 0.15
 COUPLING_START_HOPS, COUPLING_START_BOOST = hops(0.4), 9.0  # at first it moves so much faster
 COUPLING_PLAYING_DB = -25.0  # of a band of the source, over the running mean
 AGES_S = (0.2, 2.0)  # two features fall so fast from the start, when the means are still unsure
@@ -41,6 +42,18 @@ AGES_S = (0.2, 2.0)  # two features fall so fast from the start, when the means 
 # Noise floor, by minimum statistics (Martin, 2001). The network corrects it band by band.
 FLOOR_SMOOTHING = smoothing(0.06)  # of the power whose minimum is followed
 FLOOR_RISE = 10 ** (0.4 * HOP_S)  # 4 dB a second: speech pauses before the floor reaches it
+FLOOR_WINDOW_HOPS, FLOOR_UNDER_LEAST = hops(0.8), 0.1
+
+# Features of the noise network alone.
+NOISE_OVER_FLOOR = 3.0  # a minimum lies about so far under the mean
+PRIOR_SNR_SMOOTHING, LEAST_SNR, LARGEST_SNR = 0.95, 0.01, 1e4
+
+# The converter.
+OFFSET_WANDER = 1e-6  # of a hop's power: a high-pass far under 1 Hz
+LEAST_OFFSET_NOISE = 1e-6  # of a hop's mean, squared: what float32 can tell
+OFFSET_CERTAINTY = 2.0  # times its variance. Less is left in, so that a microphone passes exactly
+RAIL_SMOOTHING, NEAR_RAIL = smoothing(30.0), 0.7  # of the peak
+NEAR_RAIL_SCALE = 4.0  # of the root of the share of a hop that is over that
 
 # From here on, a change needs no new weights.
 
@@ -52,10 +65,10 @@ SILENT_HOPS = hops(DEFAULT_REACH_S + MAX_TAIL_MS / 1000)
 # So much playback without an echo means a headset, and a talker then passes untouched. An echo
 # that was found and lost takes longer to forget: a poor device loses it often.
 HEADSET_HOPS, ECHO_REMEMBERED_HOPS = hops(1.2 * DEFAULT_REACH_S), hops(20.0)
-LOUD_PLAYING = 0.7  # within 18 dB of the reference's peak
-ECHO_LIKE = 3 * 0.65  # of the aligner's waveform evidence, as scaled: a loudspeaker was switched on
+LOUD_PLAYING = 0.35  # within 39 dB of the reference's peak
+ECHO_LIKE = 0.65  # of the aligner's waveform evidence: a loudspeaker was switched on
 # Where the aligner's harmonic evidence is at chance, a headset needs no more than possible talk.
-UNRELATED, TALK_POSSIBLE = 3 * 0.25, 0.25
+UNRELATED, TALK_POSSIBLE = 0.25, 0.25
 WORD_HOPS = hops(0.15)  # talk that has lasted so long was no such echo
 
 # Comfort noise.

@@ -5,13 +5,12 @@ import pytest
 
 from aecfx_plugins._simd.jit import lean_kernel
 from aecfx_plugins.suppressor import step, tuning
-from aecfx_plugins.suppressor.gains import Gains
-from aecfx_plugins.suppressor.network import Network, shared_weights
+from aecfx_plugins.suppressor.cues import SCALES
 
 
 @lean_kernel
-def least_gain(channel, findings, talk_probability):
-    return step._least_gain(channel, findings, talk_probability)
+def least_gain(channel, cues, talk_probability):
+    return step._least_gain(channel, cues, talk_probability)
 
 
 @pytest.mark.parametrize(
@@ -26,7 +25,7 @@ def least_gain(channel, findings, talk_probability):
     ],
 )
 def test_only_a_headsets_talker_passes(is_headset, waveform, harmonics, talk_probability, passes):
-    output = np.zeros(160, np.float32)
-    channel = step.Channel(step.Input(0, 160), Network(shared_weights()), Gains(160, 1, 0), output)
+    channel = step.Channel(0, np.zeros(160, np.float32), np.zeros(161, np.float32))
     channel.silent_hops, channel.echoless_hops = 0, 2 * tuning.HEADSET_HOPS * is_headset
-    assert least_gain(channel, (3 * waveform, 3 * harmonics), talk_probability) == passes
+    cues = SCALES._replace(waveform=waveform, harmonics=harmonics)
+    assert least_gain(channel, cues, talk_probability) == passes

@@ -104,6 +104,24 @@ def test_beeps_are_found_and_cancelled(hz):
     assert trial.erle_db(6) > 24
 
 
+class Judging(aecfx.CapturePlugin):
+    name = "judging"
+    share: float | None
+
+    def open(self, setup):
+        shares = np.full((1, setup.hop + 1), np.nan if self.share is None else self.share)
+        return CallingWithReference(lambda hop: setattr(hop.findings, "near_end_share", shares))
+
+
+def test_the_filter_learns_faster_from_what_a_suppressor_takes_for_echo():
+    scene, removed_db = call(3, speakers=1), []
+    for share in (0, 1, None):
+        chain = aecfx.Chain(capture=[*LINEAR.capture, Judging(share=share)])
+        removed_db.append(lab.simulate(chain, scene).erle_db(1, 3))
+    assert removed_db[0] > removed_db[1] + 1
+    assert removed_db[2] > removed_db[1]  # not a number does no harm
+
+
 class Evidence(aecfx.CapturePlugin):
     name = "evidence"
 

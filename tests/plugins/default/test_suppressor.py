@@ -172,6 +172,27 @@ def test_noise_reduction_lowers_the_noise_by_so_much_and_keeps_the_talker():
     assert abs(talker_change_db(trial, 6)) < 1
 
 
+def test_noise_reduction_also_works_under_a_voice():
+    voice = talker(6)
+    noise = 0.6 * imperfections.filtered(lab.white_noise(6), "lowpass", 2500, RATE_HZ)
+    clean = aecfx.load("voice").cancel(voice + noise, np.zeros_like(voice), RATE_HZ)
+    speaks = imperfections.envelope(voice, 0.02, RATE_HZ) > 0.5
+    speaks[:RATE_HZ] = False
+    assert erle_db(noise[speaks], (clean - voice)[speaks]) > 3
+
+
+def test_strength_trades_echo_against_the_talker():
+    scene = call(8, near=talker(), near_start_s=4, near_db=-10, saturation_db=3, noise_db=-70)
+    trials = [
+        lab.simulate(aecfx.Chain(capture=[Align(), Kalman(), Suppressor(strength=strength)]), scene)
+        for strength in (0, 0.25, 0.5, 1, 2)
+    ]
+    span, linear = scene.span(4), run("linear", scene).clean
+    np.testing.assert_allclose(trials[0].clean[:, :-160], linear[:, :-160], atol=1e-5)
+    assert np.all(np.diff([trial.erle_db(0, 4) for trial in trials]) > 0)
+    assert np.all(np.diff([kept_db(t.recording.near[span], t.clean[span]) for t in trials]) < 0)
+
+
 def test_a_muted_microphone_stays_silent():
     scene = call(6)
     mic = scene.record().mic
