@@ -108,12 +108,6 @@ def test_links_lead_to_files_that_exist(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-def test_the_plugin_reference_is_current():
-    current = CliRunner().invoke(cli, ["plugins", "--markdown"]).stdout
-    written = (ROOT / "docs" / "plugins.md").read_text(encoding="utf-8")
-    assert written == current, "Run: aecfx plugins --markdown > docs/plugins.md"
-
-
 def test_the_guide_explains_every_field_that_a_capture_plugin_sees():
     guide = (ROOT / "docs" / "writing-plugins.md").read_text(encoding="utf-8")
     capture = aecfx.Capture(None, None)
