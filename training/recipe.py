@@ -24,7 +24,7 @@ class Topic(NamedTuple):
 # Ordinary calls, and what is rare in a call but grave when it goes wrong.
 TOPICS = {
     "": Topic(44, (6, 6, 12, 12, 12, 20, 20, 40)),
-    "handover": Topic(9, (6, 8)),
+    "handover": Topic(9, (8, 8, 10)),
     "moved": Topic(5, (6, 8)),
     "hall": Topic(2, (8, 16)),
     "late": Topic(1, (4, 6)),
@@ -62,7 +62,7 @@ def draw_example(dice: Dice, corpus: Corpus, seconds: float) -> Example:
     if dice.topic and dice.chance(SYNTHETIC_SHARE):
         corpus = corpus._replace(speech=corpus.speech[-1:], speech_shares=[1])
     (far_end, talker), plugins = _both_ends(dice, corpus, seconds), _plugins(dice)
-    if len(far_end.audio) > 1 and dice.chance(0.3):
+    if len(far_end.audio) > 1 and dice.event(0.3):
         comb = aecfx.Chain([AlternatingComb(back_off=False)])
         far_end = far_end._replace(audio=HEADROOM * comb.render(far_end.audio / HEADROOM, RATE_HZ))
     reach_s = plugins[0].max_delay_ms / 1000 if isinstance(plugins[0], Align) else UNALIGNED_DELAY_S

@@ -110,10 +110,13 @@ def test_a_real_canceller_works_between_the_aligner_and_the_suppressor():
 
 
 def test_conversion_adds_no_harm_to_a_talker_who_starts_with_the_far_ends_sentence():
-    """At any rate the suppressor takes that first syllable for echo from a changed room."""
-    converted, plain = double_talk(WidebandKalman(), 44_100, 5), double_talk(Kalman(), 16_000, 5)
-    assert converted.erle_db(5) > plain.erle_db(5) - 1.5
-    assert converted.erle_db(5.3) > 15
+    """The suppressor may take that first syllable for echo. Each rate draws another room."""
+    converted, plain = (
+        [double_talk(canceller, rate_hz, 5) for rate_hz in (44_100, 48_000)]
+        for canceller in (WidebandKalman(), Kalman())
+    )
+    assert np.mean([t.erle_db(5) for t in converted]) > np.mean([t.erle_db(5) for t in plain]) - 1.5
+    assert min(trial.erle_db(5.3) for trial in converted) > 15
 
 
 def test_its_echo_paths_come_at_the_streams_rate():

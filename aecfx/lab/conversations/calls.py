@@ -22,6 +22,7 @@ START_SHARES = {
     "headset": [2, 5, 2, 0],
     "reply": [1, 5, 0, 0],
     "rough": [1, 5, 5, 1],
+    "handover": [0, 1, 4, 7],
 }
 SPEAKING_LEVEL = 0.08  # of the talker's RMS: a fainter stretch is a pause
 
@@ -72,7 +73,7 @@ def draw_call(
     echo = _echo(dice, sound, t60_s, longest_delay_s)
     dry, heard, speech_gain = talker or seated(dice, near_speech(dice, corpus, frames), t60_s)
     speech = speech_gain * heard
-    sound = other_sound(dice, corpus, frames) if dice.chance(0.2) else 0 * dry
+    sound = other_sound(dice, corpus, frames) if dice.event(0.2) else 0 * dry
     other = speech_gain * seated(dice, sound, t60_s).heard
     noise = _noise(dice, corpus, frames, min(speech_gain, 2.0))
     parts = device.microphone(dice, np.stack([echo, speech, other, noise]))[:, LEAD_FRAMES:]
@@ -90,22 +91,27 @@ def played(dice: Dice, corpus: Corpus, kind: str, tracks: Signal) -> FarEnd:
     """Each track gets a place among the loudspeakers."""
     frames = tracks.shape[1]
     speakers = dice.one_of(
-        [1, 2, 5], {"handover": [10, 80, 10], "agent": [90, 10, 0]}.get(kind, [52, 46, 2])
+        [1, 2, 5], {"handover": [5, 85, 10], "agent": [90, 10, 0]}.get(kind, [52, 46, 2])
     )
     far = np.zeros((speakers, frames), np.float32)
-    in_a_room = dice.chance(0.45 if kind == "handover" else 0.25)
-    for track in tracks:
+    in_a_room = dice.chance(0.25)
+    pans = dice.random.uniform(0.2, 1, (len(tracks), speakers))
+    if kind == "handover" and speakers == 2:  # far enough apart to be new to a canceller
+        angles = dice.random.uniform(0, 0.7, len(tracks))
+        angles[1::2] = np.pi / 2 - angles[1::2]
+        pans = np.stack([np.cos(angles), np.sin(angles)], axis=1).astype(np.float32)
+    for track, pan in zip(tracks, pans, strict=True):
         track = through(track, colour(dice, dice.between(0, 4)))
-        for channel in far:
+        for channel, gain in zip(far, pan, strict=True):
             seat = (
                 room_response(dice, dice.between(0.15, 0.5), dice.between(-3, 15))
                 if in_a_room
                 else np.ones(1)
             )
-            channel += dice.between(0.2, 1) * through(track, seat / np.linalg.norm(seat))
+            channel += gain * through(track, seat / np.linalg.norm(seat))
     far[np.abs(far) < 1e-5 * np.abs(far).max()] = 0  # the rounding of a fast convolution
     far = unit(far)
-    if kind == "agent":
+    if kind == "agent" or (dice.is_quiet and dice.chance(0.7)):
         return FarEnd(kind, far)
     if dice.chance(0.55):
         far += dice.gain(-65, -22 if dice.chance(0.85) else -6) * np.stack(
@@ -129,7 +135,7 @@ def _far_tracks(dice: Dice, corpus: Corpus, kind: str, frames: int) -> Signal:
     turn_s: tuple[float, float]
     pause_s: tuple[float, float]
     if kind == "handover":
-        start, turn_s, pause_s = min(start, 2 * LEAD_FRAMES), (2, 7), (0, dice.one_of([0, 0.6]))
+        start, turn_s, pause_s = min(start, 2 * LEAD_FRAMES), (3, 6), (0, dice.one_of([0, 0.6]))
         return sources.take_turns(
             dice, frames, start, talkers, _span(dice, turn_s), _span(dice, pause_s), in_order=True
         )
@@ -161,10 +167,10 @@ def _span(dice: Dice, seconds: tuple[float, float]) -> Callable[[], int]:
 
 def _echo(dice: Dice, reference: Signal, t60_s: float, longest_delay_s: float) -> Signal:
     frames = reference.shape[1]
-    if dice.chance(0.1, "headset") or not reference.any():
+    if dice.event(0.1, "headset") or not reference.any():
         return np.zeros(frames, np.float32)
     sound = device.loudspeakers(dice, reference)
-    if dice.chance(0.1, "switched"):  # the loudspeaker is switched on, or off
+    if dice.event(0.1, "switched"):  # the loudspeaker is switched on, or off
         is_on = np.arange(frames) > dice.between(0.25, 0.85) * frames
         sound = sound * (is_on if dice.chance(0.75) else ~is_on)
     echo = device.echo_of(dice, sound, t60_s, longest_delay_s)
@@ -217,6 +223,8 @@ def seated(dice: Dice, dry: Signal, t60_s: float = 0.5) -> Talker:
 
 
 def _noise(dice: Dice, corpus: Corpus, frames: int, wanted_gain: float) -> Signal:
+    if dice.is_quiet:
+        return min(dice.gain(-62, -38), wanted_gain / 10) * noises.steady(dice, frames)
     gain = (
         wanted_gain * dice.gain(-45, -12)
         if dice.chance(0.5)

@@ -63,7 +63,7 @@ def echo_of(dice: Dice, sound: Signal, t60_s: float, longest_delay_s: float) -> 
     if dice.fault(0.17):
         angle = dice.log_between(0.05, 1) * dice.wander(frames, dice.log_between(0.4, 4))
         echo = np.cos(angle) * echo + np.sin(angle) * from_one_place()
-    elif dice.chance(0.3, "moved"):
+    elif dice.event(0.3, "moved"):
         done = ((times_s - dice.between(2, times_s[-1])) / dice.log_between(0.002, 0.7)).clip(0, 1)
         angle = done * min(dice.between(0.4, 2.5), np.pi / 2)
         echo = np.cos(angle) * echo + np.sin(angle) * from_one_place() * dice.gain(-6, 6)
@@ -101,7 +101,7 @@ def _delay_frames(dice: Dice, frames: int, longest_s: float) -> Signal:
         else dice.between(0, longest_s)
     )
     delay = np.full(frames, float(round(usual_s * RATE_HZ)))
-    if dice.chance(0.2) and longest_s > 0.1:  # lost buffers, or a new route
+    if dice.event(0.2) and longest_s > 0.1:  # lost buffers, or a new route
         most_s = dice.one_of([0.04, 0.04, 0.2])
         jumps = np.rint(dice.random.uniform(-most_s, most_s, 6) * RATE_HZ)
         delay += dice.steps(frames, np.cumsum([0, *jumps]), 2, 12) + round(most_s * RATE_HZ)

@@ -9,7 +9,9 @@ import scipy
 from aecfx.lab.signals import Signal
 
 RATE_HZ = 16_000
-ROUGHNESS_SHARES = {"": [35, 45, 20], "rough": [0, 30, 70]}  # other topics want a cleaner device
+ROUGHNESS_SHARES = {"": [35, 45, 20], "rough": [0, 30, 70], "handover": [85, 15, 0]}
+QUIET_SHARES = {"": 0.3, "handover": 0.8, "moved": 0.6}
+EVENT_SHARE = 0.3
 Item = TypeVar("Item")
 
 
@@ -23,9 +25,14 @@ class Dice:
         self.random, self.topic, self.is_held_out = np.random.default_rng(seed), topic, is_held_out
         # Faults come together: many devices have next to none, and some have most.
         self._roughness = self.one_of([0.25, 1.0, 1.6], ROUGHNESS_SHARES.get(topic, [65, 30, 5]))
+        self.is_quiet = self.chance(QUIET_SHARES.get(topic, 0.45))  # both rooms: every leak shows
 
     def fault(self, probability: float, topic: str | None = None) -> bool:
         return self.chance(self._roughness * probability, topic)
+
+    def event(self, probability: float, topic: str | None = None) -> bool:
+        """Rarer beside another topic, which it would hide."""
+        return self.chance(probability * (EVENT_SHARE if self.topic else 1), topic)
 
     def chance(self, probability: float, topic: str | None = None) -> bool:
         return bool(self.random.random() < probability) or topic == self.topic

@@ -36,7 +36,8 @@ def denoise(denoiser: Denoiser, spectrum: Rows) -> None:
     multiply(features.bands.to_bins, denoiser.network.by_band, denoiser.by_bin)
     top_power = top_kept = real(TINY_POWER)
     for k in range(0, min(BINS, spectrum.shape[1]), WIDTH):
-        gain = maximum(gain_of(denoiser.by_bin, features.details, DETAILS, k), denoiser.least_gain)
+        gain = gain_of(denoiser.by_bin, features.details, DETAILS, k, tuning.NOISE_HEADROOM)
+        gain = maximum(gain, denoiser.least_gain)
         store(spectrum, k, gain * load(spectrum, k))
         if k >= BINS - tuning.TOP_BINS:
             top_power += load(features.by_bin[POWER], k)

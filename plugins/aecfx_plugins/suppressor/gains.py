@@ -74,12 +74,13 @@ def attenuate(
     by_bin, details = gains.by_bin, features.details
     multiply(features.bands.to_bins, outputs, by_bin)
     gains.random = (gains.random * 1103515245 + 12345) % 2**31  # a linear congruence
+    mistrust = min((tuning.TALK_CERTAIN - talk_probability) * (1 / tuning.MISTRUST_SPAN), 1.0)
     top_power = top_kept = top_expected = top_noise = real(TINY_POWER)
     for k in range(0, min(BINS, spectrum.shape[1]), WIDTH):
-        near = gain_of(by_bin, details, DETAILS, k)
+        near = gain_of(by_bin, details, DETAILS, k, tuning.ECHO_HEADROOM)
         store(gains.near_share, k, near * near)
-        if talk_probability < tuning.TALK_ON:
-            near *= 1 - (1 - near) * _expected_share(spectrum, uncertainty, k)
+        if mistrust > 0:
+            near *= 1 - mistrust * (1 - near) * _expected_share(spectrum, uncertainty, k)
         near = maximum(near, least_gain)
         over_floor = exp2(minimum(maximum(load(by_bin[NOISE], k), NOISE_RANGE[0]), NOISE_RANGE[1]))
         noise = minimum(
@@ -145,13 +146,13 @@ def _residual_shape(estimate: Rows, uncertainty: Rows, k: int) -> Lanes:
 
 
 @inline
-def gain_of(outputs: Rows, details: Rows, count: int, k: int) -> Lanes:
+def gain_of(outputs: Rows, details: Rows, count: int, k: int, headroom: float) -> Lanes:
     """The first of `outputs` is the offset, and the slopes for so many details follow."""
     logit = load(outputs[0], k)
     for detail in range(count):
         logit += load(outputs[1 + detail], k) * load(details[detail], k)
     root = sigmoid(logit) + tuning.LEAST_GAIN_ROOT
-    return minimum(tuning.GAIN_HEADROOM * root * root * root, 1.0)
+    return minimum(headroom * root * root * root, 1.0)
 
 
 @inline

@@ -39,6 +39,7 @@ class Channel(Struct):
         self.silent_hops = tuning.SILENT_HOPS  # of the reference
         self.echoless_hops = 0  # of playback
         self.talk_hops = 0  # on a headset, without a break
+        self.pause_hops = tuning.PAUSE_HOPS  # since someone surely talked
 
 
 @lean_kernel
@@ -115,7 +116,8 @@ def _count_hops(channel: Channel, cues: Cues) -> None:
 
 @inline
 def _least_gain(channel: Channel, cues: Cues, talk_probability: float) -> float:
-    """Two guards, since a network's gain is never quite 1: for silence, and for a headset."""
+    """Guards of the talker: for silence, for a headset, and for playback that cuts in."""
+    channel.pause_hops = 0 if talk_probability > tuning.TALK_CERTAIN else channel.pause_hops + 1
     if channel.silent_hops > tuning.SILENT_HOPS:
         return 1.0
     if channel.talk_hops >= tuning.WORD_HOPS:
@@ -125,4 +127,6 @@ def _least_gain(channel: Channel, cues: Cues, talk_probability: float) -> float:
     is_talk |= talk_probability > tuning.TALK_POSSIBLE and cues.harmonics < tuning.UNRELATED
     passes = is_talk and channel.echoless_hops > tuning.HEADSET_HOPS
     channel.talk_hops = channel.talk_hops + 1 if passes else 0
-    return 1.0 if passes else 0.0
+    is_doubtful = talk_probability < tuning.TALK_OFF and cues.has_aligner > cues.echo_present
+    may_go_on = is_doubtful and channel.pause_hops < tuning.PAUSE_HOPS
+    return 1.0 if passes else tuning.NEXT_WORD_GAIN * may_go_on

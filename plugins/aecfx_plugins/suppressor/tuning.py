@@ -57,9 +57,11 @@ NEAR_RAIL_SCALE = 4.0  # of the root of the share of a hop that is over that
 
 # From here on, a change needs no new weights.
 
-GAIN_HEADROOM = 1.15  # a sigmoid never reaches 1, and a talker without echo should be untouched
+# A sigmoid never reaches 1, and a talker without echo or noise should be untouched.
+ECHO_HEADROOM, NOISE_HEADROOM = 1.25, 1.15
 LEAST_GAIN_ROOT = 1e-2  # its cube is −120 dB, and keeps the output from going denormal
 UNCERTAINTY_MARGIN = 6.0  # a bin's power scatters by about so much around its expectation
+TALK_CERTAIN, MISTRUST_SPAN = 0.92, 0.05  # under that probability, middling gains are lowered
 # No echo outlasts the longest delay and tail. After that the microphone passes as it is.
 SILENT_HOPS = hops(DEFAULT_REACH_S + MAX_TAIL_MS / 1000)
 # So much playback without an echo means a headset, and a talker then passes untouched. An echo
@@ -70,6 +72,8 @@ ECHO_LIKE = 0.65  # of the aligner's waveform evidence: a loudspeaker was switch
 # Where the aligner's harmonic evidence is at chance, a headset needs no more than possible talk.
 UNRELATED, TALK_POSSIBLE = 0.25, 0.25
 WORD_HOPS = hops(0.15)  # talk that has lasted so long was no such echo
+# Until an echo has been found, sound after so short a pause in talk is as likely its next word.
+PAUSE_HOPS, NEXT_WORD_GAIN = hops(0.25), 0.5
 
 # Comfort noise.
 COMFORT_SHARE = 0.42  # of the network's level: a little under it is less noticed than over it

@@ -23,20 +23,33 @@ def flagged_s(trial, start_s, end_s):
     return np.mean(flags) * (end_s - start_s)
 
 
-def tune(vibrato=0.0, decay_per_s=0.0):
+def tune(vibrato=0.0, decay_per_s=0.0, off_cents=0, formant=0):
     ages_s = np.arange(round(NOTE_S * RATE_HZ)) / RATE_HZ
-    hz = NOTES_HZ[:, None] * (1 + vibrato * np.sin(2 * np.pi * 5.2 * ages_s))
+    swing = 1 + vibrato * np.sin(2 * np.pi * 5.2 * ages_s)
+    hz = NOTES_HZ[:, None] * 2 ** (off_cents / 1200) * swing
     phase = 2 * np.pi * np.cumsum(hz, axis=1) / RATE_HZ
     gate = np.minimum(ages_s, NOTE_S - ages_s).clip(0, 0.03) * np.exp(-decay_per_s * ages_s)
-    return (gate * sum(np.sin(k * phase) / k for k in range(1, 14))).ravel().astype(np.float32)
+    sizes = {k: 1 / k + formant * np.exp(-(((k * hz - 900) / 300) ** 2)) for k in range(1, 14)}
+    return (gate * sum(size * np.sin(k * phase) for k, size in sizes.items())).ravel().astype("f4")
+
+
+def joined(sung, headset):
+    near, played = sung[round(10 * NOTE_S * RATE_HZ) :], tune(decay_per_s=2)
+    return lab.Scene(played, room(1), near=near, near_start_s=7.55, delay_ms=30, headset=headset)
 
 
 @pytest.mark.parametrize("headset", [False, True])
 def test_someone_who_sings_the_played_tune_is_kept(headset):
-    sung = tune(vibrato=0.015)[round(10 * NOTE_S * RATE_HZ) :]
-    played = tune(decay_per_s=2)
-    scene = lab.Scene(played, room(1), near=sung, near_start_s=7.55, delay_ms=30, headset=headset)
+    off_cents = np.random.default_rng(0).normal(0, 10, (len(NOTES_HZ), 1))
+    scene = joined(tune(vibrato=0.02, off_cents=off_cents, formant=1), headset)
     assert kept_db(run("default", scene), 7.6) > -3
+
+
+@pytest.mark.parametrize("headset", [False, True])
+def test_the_suppressor_takes_nothing_even_from_a_tone_that_is_exactly_in_tune(headset):
+    """Its lowest harmonics are a linear function of the reference, so the canceller takes those."""
+    scene = joined(tune(vibrato=0.015), headset)
+    assert kept_db(run("default", scene), 7.6) > kept_db(run("linear", scene), 7.6) - 1
 
 
 @pytest.mark.parametrize("late_ms", [25, 200])
