@@ -23,7 +23,7 @@ class Topic(NamedTuple):
 
 # Ordinary calls, and what is rare in a call but grave when it goes wrong.
 TOPICS = {
-    "": Topic(44, (6, 6, 12, 12, 12, 20, 20, 40)),
+    "": Topic(41, (6, 6, 12, 12, 12, 20, 20, 40)),
     "handover": Topic(9, (8, 8, 10)),
     "moved": Topic(5, (6, 8)),
     "hall": Topic(2, (8, 16)),
@@ -39,6 +39,7 @@ TOPICS = {
     "second": Topic(1, (8, 12)),
     "singing": Topic(5, (12, 12, 20)),
     "monitored": Topic(2, (8, 12)),
+    "chimes": Topic(3, (6, 8)),
     "whisper": Topic(1, (8, 12)),
 }
 FAR_ENDS = {"": ALL_SOUNDS, "handover": {"handover": 1}, "processed": {"music": 3, "speech": 1}}

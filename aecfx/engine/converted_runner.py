@@ -54,6 +54,7 @@ class ConvertedRunner:
         self._gain = np.ones((channels, 1), np.float32)
         self._inner = Capture(self._gain, self._gain, Findings())  # gathers events until its hop
         self._echo_comes_in = self._echo_goes_out = False
+        self._bins = np.minimum(np.arange(own.hop + 1), setup.hop)  # ours, for each of its own
 
     @property
     def fault(self) -> Fault | None:
@@ -98,6 +99,9 @@ class ConvertedRunner:
         inner.path_shift += round(ratio * capture.path_shift)
         inner.skipped_frames += round(ratio * capture.skipped_frames)
         self._echo_comes_in = capture.echo is not None
+        if self._cancels:  # bins are 50 Hz apart at any rate
+            share, outer.near_end_share = outer.near_end_share, None
+            inner.findings.near_end_share = None if share is None else share[:, self._bins]
 
     def _step(self, rows: Audio) -> Audio:
         """Return what the plugin saw, and what it changed in that and in the echo estimate."""

@@ -10,13 +10,13 @@ from math import log
 from aecfx.core import limits
 from aecfx.core.processor import Findings, Setup
 
-NEUTRAL_LOG_ODDS, MOST_ODDS = 0.5, 150.0
+NEUTRAL_LOG_ODDS, MOST_ODDS = 1.6, 450.0  # a chime reaches about the first
 # The sum's limit is higher at the start of a sentence, which leaks echo until its delay is found.
 LIMIT, STARTING_LIMIT = 5.0, 30.0
-ENDED_UNDER, DECIDED = 0.15, 0.75  # probabilities; the second stands for a suppressor's bare flag
+ENDED_UNDER, DECIDED = 0.15, 0.9  # probabilities; the second stands for a suppressor's bare flag
 LOUD_SHARE, LEVEL_RATE = 0.01, 1 / 300  # of the microphone's mean energy over 3 s
 QUIET_SHARE, QUIET_HOPS = 0.001, 20  # of the same: talk is over, though its probability lingers
-SUSTAINED_SHARE, RECENT_RATE = 0.7, 0.5  # of the output's energy in the last two hops
+SUSTAINED_SHARE, RECENT_RATE = 0.9, 0.5  # of the output's energy in the last two hops
 PLAYING_SHARE, PEAK_SMOOTHING = 1e-5, 0.999  # of the reference's peak: 0.4 dB a second
 PAUSE_HOPS, STARTING_HOPS = 60, 45  # that end a sentence; from the start of its echo
 SYLLABLE_RATE = 0.2  # of the level that `Thresholds.dbfs` is held against: 50 ms

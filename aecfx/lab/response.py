@@ -17,7 +17,7 @@ from aecfx.engine.stream import raise_fault
 from aecfx.lab import metrics
 from aecfx.lab.signals import VOICES, Signal, speech
 
-VOICE_S, FILTER_S, FURTHEST_S = 0.8, 0.064, 1.0
+VOICE_S, FILTER_S, FURTHEST_S = 0.8, 0.256, 1.0
 UNHEARD_SHARE = 1e-4  # of the mean power: in a fainter bin, only delay and gain are known
 MUTED_DB = -30.0
 

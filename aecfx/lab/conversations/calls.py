@@ -23,6 +23,7 @@ START_SHARES = {
     "reply": [1, 5, 0, 0],
     "rough": [1, 5, 5, 1],
     "handover": [0, 1, 4, 7],
+    "chimes": [0, 1, 2, 7],
 }
 SPEAKING_LEVEL = 0.08  # of the talker's RMS: a fainter stretch is a pause
 
@@ -73,7 +74,7 @@ def draw_call(
     echo = _echo(dice, sound, t60_s, longest_delay_s)
     dry, heard, speech_gain = talker or seated(dice, near_speech(dice, corpus, frames), t60_s)
     speech = speech_gain * heard
-    sound = other_sound(dice, corpus, frames) if dice.event(0.2) else 0 * dry
+    sound = other_sound(dice, corpus, frames) if dice.event(0.2, "chimes") else 0 * dry
     other = speech_gain * seated(dice, sound, t60_s).heard
     noise = _noise(dice, corpus, frames, min(speech_gain, 2.0))
     parts = device.microphone(dice, np.stack([echo, speech, other, noise]))[:, LEAD_FRAMES:]
@@ -201,15 +202,15 @@ def other_sound(dice: Dice, corpus: Corpus, frames: int) -> Signal:
     """It is kept like a talker, but is none."""
     sound, longest_s = dice.one_of(
         [(sources.music(dice, corpus), 12), (sources.tones(dice), 2), (sources.knocks(dice), 2)],
-        [4, 1, 4],
+        [1, 8, 1] if dice.topic == "chimes" else [4, 1, 4],
     )
     return sources.take_turns(
         dice,
         frames,
-        dice.frames(1, 8),
+        dice.frames(1, 4 if dice.topic else 8),
         [sound],
         lambda: dice.frames(0.2, longest_s),
-        lambda: dice.frames(1, 8),
+        lambda: dice.frames(0.5, 2 if dice.topic else 8),
     )[0]
 
 

@@ -72,7 +72,7 @@ CROSS_TERM_DAMPING = 0.99998  # at each visit: keeps P positive definite in floa
 
 # Data reuse (Shaffer and Williams, 1983), on hops from all over the recent past.
 REUSE_HOPS = hops(3.0)  # a sentence, with most of a talker's sounds in it
-REUSE_STEP = 0.5  # of a new hop's: a full step would fit the noise that it has already seen
+REUSE_STEP = 0.4  # of a new hop's: a full step would fit the noise that it has already seen
 REUSE_COVARIANCE_SHRINK = 0.1  # under a third of a new hop's, as most of it is no news
 REUSE_TRIES = 8  # to find a hop that is not a pause
 STALE_RISE_DB = 3.0  # of a hop's error since it was new: more is no chance

@@ -60,8 +60,8 @@ NEAR_RAIL_SCALE = 4.0  # of the root of the share of a hop that is over that
 # A sigmoid never reaches 1, and a talker without echo or noise should be untouched.
 ECHO_HEADROOM, NOISE_HEADROOM = 1.25, 1.15
 LEAST_GAIN_ROOT = 1e-2  # its cube is −120 dB, and keeps the output from going denormal
-UNCERTAINTY_MARGIN = 6.0  # a bin's power scatters by about so much around its expectation
-TALK_CERTAIN, MISTRUST_SPAN = 0.92, 0.05  # under that probability, middling gains are lowered
+UNCERTAINTY_MARGIN = 8.0  # a bin's power scatters by about so much around its expectation
+TALK_CERTAIN, MISTRUST_SPAN = 0.95, 0.05  # under that probability, middling gains are lowered
 # No echo outlasts the longest delay and tail. After that the microphone passes as it is.
 SILENT_HOPS = hops(DEFAULT_REACH_S + MAX_TAIL_MS / 1000)
 # So much playback without an echo means a headset, and a talker then passes untouched. An echo
