@@ -14,14 +14,20 @@ LONGEST_S = 20  # of any time in a room
 
 @dataclass(frozen=True, eq=False)
 class Room:
-    """The echo paths, their delay and how sure they are. It holds no plugin's private state."""
+    """The echo paths, their delay and how sure they are. It holds no plugin's private state.
+
+    paths: (mics, speakers, taps), without their leading zeros. Unknown paths have no taps.
+    start_frames: from the reference to the paths' first tap.
+    delay_frames: from the reference to the echo's strongest arrival, if that is known.
+    covariance: of the error of the paths' frequency responses, from 0 Hz to half of the rate in
+        equal steps, as (mics, speakers, speakers, frequencies). It shows which mixes of
+        loudspeakers are unknown. A canceller's `path_covariance()` gives it.
+    """
 
     rate_hz: int
-    paths: NDArray[np.float32]  # (mics, speakers, taps); there are no taps if they are not known
-    start_frames: int = 0  # from the reference to the paths' first tap
-    delay_frames: float | None = None  # from the reference to the echo's strongest arrival
-    # Of the error of the paths' frequency responses, from 0 Hz to half of the rate in equal steps:
-    # (mics, speakers, speakers, frequencies). It shows which mixes of loudspeakers are unknown.
+    paths: NDArray[np.float32]
+    start_frames: int = 0
+    delay_frames: float | None = None
     covariance: NDArray[np.complex64] | None = None
 
     def save(self, path: room_file.AnyPath) -> None:

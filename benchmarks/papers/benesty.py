@@ -11,7 +11,7 @@ from aecfx.dsp.fir import lowpass
 from aecfx.lab import metrics
 from aecfx_plugins import Comb, FastRls, HalfWave, MixedBand
 from benchmarks.papers.material import RATE_HZ, Material
-from benchmarks.papers.report import Claim, Figures, Pages, span
+from benchmarks.papers.report import Claim, Pages, span
 
 CROSSOVER_HZ, ROOM_TAPS, SECONDS = 900, 4096, 8
 COMB = Comb(crossover_hz=CROSSOVER_HZ)
@@ -34,7 +34,7 @@ def run(material: Material, pages: Pages) -> None:
         ("Fast RLS, speech with pauses", "minutes", "ERLE, dB"),
         *((f"{band} (figures 4, 5)", "s", "MSE, dB") for band in ("High", "Low", "Both bands")),
     ) as axes:
-        claims = [*_combs(axes[0]), *_bands(scenes, pages, axes[1]), _errors(scenes[0], axes[3:])]
+        claims = [*_combs(axes[0]), *_bands(scenes, axes[1]), _errors(scenes[0], axes[3:])]
         claims += [_against_plain_rls(), _endurance(material, axes[2]), _cost(material)]
     pages.claims("benesty", claims)
 
@@ -67,7 +67,7 @@ def _rejection_db(comb: Comb) -> float:
     return -10 * np.log10(np.mean(gains[np.abs(places - 0.5) < 0.25] ** 2))
 
 
-def _bands(scenes: list[lab.Scene], pages: Pages, axes: Any) -> list[Claim]:
+def _bands(scenes: list[lab.Scene], axes: Any) -> list[Claim]:
     cases = (
         ("low band", LOW, CANCELLER),
         ("low band, by projection of order 8", LOW, CANCELLER.replace(low_order=8)),
@@ -75,7 +75,6 @@ def _bands(scenes: list[lab.Scene], pages: Pages, axes: Any) -> list[Claim]:
         ("high band with 2,048 taps", COMBED, CANCELLER.replace(high_tail_ms=128)),
     )
     claims = []
-    by_room: Figures = {}
     for index, (band, weight, canceller) in enumerate(cases):
         ends = []
         for playback, style, label in (([], ":", None), ([TRANSFORMATIONS], "-", band)):
@@ -87,9 +86,6 @@ def _bands(scenes: list[lab.Scene], pages: Pages, axes: Any) -> list[Claim]:
         gains_db = np.subtract(ends[0], ends[1])
         said = f"The transformations lower the misalignment by 3 dB or more: {band}"
         claims.append((said, f"by {span(gains_db)} dB", gains_db.min() > 3))
-        by_room[band] = list(gains_db)
-    rooms = [f"room {number}" for number, _ in enumerate(scenes, 1)]
-    pages.figures("benesty-rooms", "misalignment gained, dB", rooms, by_room)
     return claims
 
 
