@@ -23,20 +23,22 @@ class Topic(NamedTuple):
 
 # Ordinary calls, and what is rare in a call but grave when it goes wrong.
 TOPICS = {
-    "": Topic(41, (6, 6, 12, 12, 12, 20, 20, 40)),
+    "": Topic(33, (6, 6, 12, 12, 12, 20, 20, 40)),
     "handover": Topic(9, (8, 8, 10)),
     "moved": Topic(5, (6, 8)),
     "hall": Topic(2, (8, 16)),
-    "late": Topic(1, (4, 6)),
+    "late": Topic(2, (4,)),
+    "jumps": Topic(2, (8, 12)),
+    "known": Topic(1, (6,)),
     "headset": Topic(4, (4, 4, 6)),
-    "switched": Topic(3, (8, 12)),
+    "switched": Topic(4, (8, 12)),
     "reply": Topic(3, (6, 8)),
-    "limiter": Topic(3, (8, 12)),
+    "limiter": Topic(5, (8, 12)),
     "rough": Topic(3, (8, 12)),
     "overloaded": Topic(2, (8, 12)),
     "cancelled": Topic(6, (8, 12, 20)),
     "processed": Topic(6, (8, 12, 20)),
-    "second": Topic(1, (8, 12)),
+    "second": Topic(2, (8, 12)),
     "singing": Topic(5, (12, 12, 20)),
     "monitored": Topic(2, (8, 12)),
     "chimes": Topic(3, (6, 8)),
@@ -78,7 +80,8 @@ def draw_example(dice: Dice, corpus: Corpus, seconds: float) -> Example:
         soxr.resample(x.T, step, 1).T if step > 1 else x for x in (*signals, call.noise)
     )
     is_speaking, rate_hz = call.is_speaking[::step], RATE_HZ // step
-    return Example(mic, reference, near, noise, is_speaking, rate_hz, plugins, dice.chance(0.08))
+    knows_room = dice.event(0.08, "known")
+    return Example(mic, reference, near, noise, is_speaking, rate_hz, plugins, knows_room)
 
 
 def _both_ends(dice: Dice, corpus: Corpus, seconds: float) -> tuple[FarEnd, Talker | None]:

@@ -20,10 +20,10 @@ from training.shards import BYTE_STEPS, STRIDE, Chunks, Shard, read_calls
 from training.tasks import Task
 
 CALLS_AT_ONCE = 32
-MATRIX_RATE, OTHER_RATE, WEIGHT_DECAY = 3e-3, 2e-3, 0.05
-TUNING_SHARE = 0.3  # of those rates, for weights that have been trained before
+MATRIX_RATE, OTHER_RATE, WEIGHT_DECAY = 3e-3, 2e-3, 0.08
+TUNING_SHARE = 0.2  # of those rates, for weights that have been trained before
 WARM_UP_STEPS = 200
-DECAY_SHARE = 0.5  # of the steps, at the end, in which the learning rate falls to nothing
+DECAY_SHARE = 0.6  # of the steps, at the end, in which the learning rate falls to nothing
 LARGEST_GRADIENT = 0.05
 REPORT_EVERY_STEPS = 1000
 M_TRIM_THRESHOLD, M_MMAP_MAX = -1, -4  # of glibc's mallopt

@@ -20,6 +20,7 @@ ALL_SOUNDS = {**TALKING, "music": 8, "tones": 8, "noise": 2, "mixed": 6}
 START_SHARES = {
     "": [1, 5, 5, 3],
     "headset": [2, 5, 2, 0],
+    "known": [5, 3, 0, 0],
     "reply": [1, 5, 0, 0],
     "rough": [1, 5, 5, 1],
     "handover": [0, 1, 4, 7],
@@ -171,9 +172,10 @@ def _echo(dice: Dice, reference: Signal, t60_s: float, longest_delay_s: float) -
     if dice.event(0.1, "headset") or not reference.any():
         return np.zeros(frames, np.float32)
     sound = device.loudspeakers(dice, reference)
-    if dice.event(0.1, "switched"):  # the loudspeaker is switched on, or off
-        is_on = np.arange(frames) > dice.between(0.25, 0.85) * frames
-        sound = sound * (is_on if dice.chance(0.75) else ~is_on)
+    if dice.event(0.1, "switched"):  # the loudspeaker is switched on, off, or off and on
+        times, at = np.arange(frames), dice.between(0.25, 0.85) * frames
+        is_back = (times > at) | (times < at - dice.frames(0.5, 4))
+        sound = sound * dice.one_of([times > at, times < at, is_back], [5, 1, 4])
     echo = device.echo_of(dice, sound, t60_s, longest_delay_s)
     return echo / _spoken_rms(echo)
 

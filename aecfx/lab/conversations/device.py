@@ -86,6 +86,7 @@ def echo_of(dice: Dice, sound: Signal, t60_s: float, longest_delay_s: float) -> 
 def _cancelled(dice: Dice, echo: Signal) -> Signal:
     """What the device's own canceller leaves: patches of the echo, with little of its phase."""
     left = dice.gain(-20, 6) * echo + faults.scrambled(echo, RATE_HZ, dice.random)
+    left = faults.filtered(left, "highpass", dice.log_between(100, 2000), RATE_HZ, 4)
     spectra = faults.to_spectra(through(left, colour(dice, dice.between(3, 14))), RATE_HZ)
     sizes = np.abs(spectra) / (np.abs(spectra).mean(axis=0) + 1e-20)
     opening = _patches(dice, spectra.shape, dice.between(4, 16)) * sizes ** dice.between(0, 1)
@@ -98,13 +99,15 @@ def _delay_frames(dice: Dice, frames: int, longest_s: float) -> Signal:
     usual_s = (
         dice.log_between(0.001, min(0.3, longest_s))
         if dice.chance(0.8) and dice.topic != "late"
-        else dice.between(0, longest_s)
+        else dice.between(0, min(dice.one_of([0.35, 1]), longest_s))
     )
     delay = np.full(frames, float(round(usual_s * RATE_HZ)))
-    if dice.event(0.2) and longest_s > 0.1:  # lost buffers, or a new route
+    if dice.event(0.2, "jumps") and longest_s > 0.1:  # lost buffers, or a new route
         most_s = dice.one_of([0.04, 0.04, 0.2])
         jumps = np.rint(dice.random.uniform(-most_s, most_s, 6) * RATE_HZ)
-        delay += dice.steps(frames, np.cumsum([0, *jumps]), 2, 12) + round(most_s * RATE_HZ)
+        delay += dice.steps(frames, np.cumsum([0, *jumps]), 2, 4 if dice.topic else 12) + round(
+            most_s * RATE_HZ
+        )
     if dice.fault(0.15):
         delay += 60 + np.arange(frames) * dice.between(-2e-4, 2e-4)
     if dice.fault(0.08):  # a device that is carried about
