@@ -21,7 +21,7 @@ SETS = 4  # of lanes summed side by side: no addition waits, and the sums fit AV
 BLOCK = SETS * WIDTH
 GROUP = 1 if platform.machine().lower() in ("aarch64", "arm64") else 2  # inputs taken together
 _SUMS = ir.VectorType(ir.IntType(32), WIDTH)
-_PRODUCTS = ir.VectorType(ir.IntType(32), GROUP * WIDTH)
+_PRODUCTS = ir.VectorType(ir.IntType(32), GROUP * BLOCK)
 
 
 def in_blocks(matrix: NDArray[np.int8]) -> NDArray[np.int8]:
@@ -64,15 +64,17 @@ def _emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     if context.enable_boundscheck:  # NUMBA_BOUNDSCHECK=1
         last = builder.sub(builder.udiv(block.nitems, index(BLOCK)), index(1))
         cgutils.do_boundscheck(context, builder, last, vector.nitems)
-    span = GROUP * WIDTH
-    with cgutils.for_range(builder, builder.udiv(block.nitems, index(SETS * span))) as loop:
+    span = GROUP * BLOCK
+    with cgutils.for_range(builder, builder.udiv(block.nitems, index(span))) as loop:
         group = read(vector, builder.mul(loop.index, index(GROUP)), GROUP)
-        inputs = builder.sext(pick(group, [*range(GROUP)] * WIDTH), _PRODUCTS)
-        for place, summed in enumerate(sums):
-            first = builder.add(builder.mul(loop.index, index(SETS * span)), index(place * span))
-            products = builder.mul(builder.sext(read(block, first, span), _PRODUCTS), inputs)
-            terms = (pick(products, range(start, span, GROUP)) for start in range(GROUP))
-            builder.store(builder.add(builder.load(summed), reduce(builder.add, terms)), summed)
+        inputs = builder.sext(pick(group, [*range(GROUP)] * BLOCK), _PRODUCTS)
+        weights = builder.sext(read(block, builder.mul(loop.index, index(span)), span), _PRODUCTS)
+        products = builder.mul(weights, inputs)
+        # Added before they are split into sets, or LLVM 15 reorders the sums and misses pmaddwd.
+        added = reduce(builder.add, (pick(products, range(n, span, GROUP)) for n in range(GROUP)))
+        for first, summed in zip(range(0, BLOCK, WIDTH), sums, strict=True):
+            terms = pick(added, range(first, first + WIDTH))
+            builder.store(builder.add(builder.load(summed), terms), summed)
     results = [
         cgutils.pack_array(builder, [builder.sitofp(builder.load(at), VECTOR)]) for at in sums
     ]
