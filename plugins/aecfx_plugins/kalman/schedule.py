@@ -27,9 +27,10 @@ def plan(schedule: Schedule, monitor: DivergenceMonitor, is_playing: bool) -> No
 
 
 @inline
-def next_turn(schedule: Schedule, at_rest: bool) -> None:
+def next_turn(schedule: Schedule, at_rest: bool, filled_bins: int) -> None:
+    """Only between hops: a bin that is corrected but was not predicted gets a negative variance."""
     schedule.turn += 1
-    schedule.at_rest = at_rest
+    schedule.at_rest, schedule.filled_bins = at_rest, filled_bins
     schedule.busy_bins = tuning.BUSY_BINS if schedule.revisits else tuning.CALM_BINS
 
 

@@ -155,7 +155,6 @@ def _adapt(state: Filter, spectra: Spectra, is_playing: bool) -> None:
         store(state.error, k, load(state.mic, k) - gain * load(state.estimate, k))
     if is_due(path_gain, paths.schedule.turn) and not state.probation.hops:
         update_path_gain(path_gain, state.mic, spectra, has_changed(state.path_change))
-        paths.schedule.filled_bins = path_gain.filled_bins
     _estimate_noises(state, spectra)
     correlate_gradients(
         state.path_change, spectra, state.profile.strongest, state.error, state.error_power
@@ -180,7 +179,8 @@ def _refine(state: Filter, spectra: Spectra, is_playing: bool) -> None:
     state.profile.is_reliable = state.monitor.good and is_settled
     for _ in range(schedule.constraints):
         constrain(paths, state.profile, state.path_gain.gain, state.fourier)
-    next_turn(schedule, is_settled and not has_changed(state.path_change))
+    at_rest = is_settled and not has_changed(state.path_change)
+    next_turn(schedule, at_rest, state.path_gain.filled_bins)
 
 
 @inline

@@ -6,6 +6,7 @@ from scenes import RATE_HZ, call, room, run, stats_between, talker
 
 import aecfx
 from aecfx import lab
+from aecfx.lab.conversations.imperfections import filtered
 from aecfx_plugins import Kalman
 
 
@@ -35,6 +36,20 @@ def test_an_empty_band_above_the_speech_does_not_weaken_it_in_double_talk(rate_h
     paths = lab.synthetic_room(1, 1, rate_hz, t60_s=0.1)
     scene = lab.Scene(far, paths, rate_hz, delay_ms=200, near=near, near_start_s=5)
     assert run("linear", scene).erle_db(5) > 22
+
+
+def test_highs_that_creep_into_the_reference_and_leave_no_echo_keep_the_variances_positive():
+    rate_hz, hop = 48_000, 480
+    noise = lab.white_noise(4, rate_hz).reshape(1, -1)
+    lows = filtered(noise, "lowpass", 6000, rate_hz, order=24)
+    far = lows + np.float32(np.geomspace(1e-3, 0.3, noise.size)) * (noise - lows)
+    paths = lab.synthetic_room(1, 1, rate_hz, t60_s=0.2)
+    mic = filtered(lab.convolve(far, paths), "lowpass", 7000, rate_hz, order=24)
+    processor = Kalman().open(aecfx.Setup(rate_hz, 1, 1))
+    processor.start_from(aecfx.Room(rate_hz, paths))
+    for at in range(0, noise.size, hop):
+        processor.process(aecfx.Capture(mic[:, at : at + hop], far[:, at : at + hop]))
+        assert processor._filters[0].paths.covariance.min() >= 0
 
 
 def test_it_converges_although_someone_talks_from_the_start():
