@@ -8,7 +8,8 @@ from pydantic import PrivateAttr
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 import aecfx
-from aecfx.engine.stream import Engine, raise_fault, stop_metering
+from aecfx.engine.access import raise_fault, stop_metering
+from aecfx.engine.stream import Engine
 from aecfx.lab.conversations.dice import Dice
 from aecfx.lab.conversations.sources import Corpus
 from aecfx_plugins import Suppressor

@@ -17,6 +17,7 @@ TABLE_POINTS = 2048  # of one period
 HIGHEST_HZ = 7600
 SCALES = [(0, 2, 4, 5, 7, 9, 11), (0, 2, 3, 5, 7, 8, 10), (0, 2, 4, 7, 9), tuple(range(12))]
 GRAIN_FRAMES = 640
+HIGH_VOICES = 2  # beside each ordinary one
 
 
 class Melody(NamedTuple):
@@ -96,6 +97,14 @@ def whispered(dice: Dice, speech: Signal) -> Signal:
     breath = faults.to_spectra(dice.noise(len(speech)), RATE_HZ)
     sound = faults.from_spectra(breath * shape, len(speech))
     return unit(faults.filtered(sound, "highpass", dice.between(300, 1100), RATE_HZ))
+
+
+def with_high_voices(dice: Dice, corpus: Corpus) -> Corpus:
+    """Children and exclamations reach pitches that read speech does not, at either end."""
+    frames = sources.LONGEST_TALKER_FRAMES
+    voices = [sources.talker(dice, corpus)(frames) for _ in range(HIGH_VOICES + 1)]
+    high = [soxr.resample(one, dice.log_between(1.25, 2), 1, "LQ") for one in voices[1:]]
+    return corpus._replace(speech=[[voices[0], *high]], speech_shares=[1])
 
 
 def _transposed(audio: Signal, ratio: float) -> Signal:

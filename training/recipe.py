@@ -46,6 +46,7 @@ TOPICS = {
 }
 FAR_ENDS = {"": ALL_SOUNDS, "handover": {"handover": 1}, "processed": {"music": 3, "speech": 1}}
 SYNTHETIC_SHARE = 0.25  # of the calls with a topic have only synthetic voices, which are much alike
+HIGH_VOICE_SHARE = 0.15
 HEADROOM = 30  # takes an RMS of 1 to a level that plugins expect
 UNALIGNED_DELAY_S = 0.08  # without an aligner, the echo must come within the canceller's tail
 
@@ -64,6 +65,8 @@ class Example(NamedTuple):
 def draw_example(dice: Dice, corpus: Corpus, seconds: float) -> Example:
     if dice.topic and dice.chance(SYNTHETIC_SHARE):
         corpus = corpus._replace(speech=corpus.speech[-1:], speech_shares=[1])
+    elif dice.chance(HIGH_VOICE_SHARE):
+        corpus = performers.with_high_voices(dice, corpus)
     (far_end, talker), plugins = _both_ends(dice, corpus, seconds), _plugins(dice)
     if len(far_end.audio) > 1 and dice.event(0.3):
         comb = aecfx.Chain([AlternatingComb(back_off=False)])
