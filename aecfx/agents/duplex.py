@@ -12,9 +12,9 @@ from aecfx.core.plugin import Canceller, CapturePlugin, Plugin, walk
 from aecfx.core.processor import Setup
 from aecfx.core.room import Room
 from aecfx.core.room import check as check_room
+from aecfx.engine.access import queued_s
 from aecfx.engine.interruption import Thresholds
 from aecfx.engine.stats import Stats
-from aecfx.engine.stream import queued_s
 from aecfx.engine.warm_up import warm_up
 
 AHEAD_S = 0.04  # of the microphone, by which the stream may skip to follow a drift

@@ -15,11 +15,12 @@ from aecfx.control.methods import Methods
 from aecfx.control.spectra import columns
 from aecfx.core.processor import Audio
 from aecfx.engine import offline
+from aecfx.engine.access import mean_meters, raise_fault
 from aecfx.engine.offline import notices
 from aecfx.engine.offline.block_reader import BlockReader
 from aecfx.engine.offline.survey import Survey, survey
 from aecfx.engine.sanitising import energy_of, usable_copy
-from aecfx.engine.stream import Engine, mean_meters, raise_fault
+from aecfx.engine.stream import Engine
 from aecfx.errors import AecfxError, ParameterError
 from aecfx.files.pair import Pair
 

@@ -13,7 +13,7 @@ import scipy
 from aecfx.chain import Chain
 from aecfx.core.plugin import Plugin
 from aecfx.core.processor import Audio
-from aecfx.engine.stream import raise_fault
+from aecfx.engine.access import raise_fault
 from aecfx.lab import metrics
 from aecfx.lab.signals import VOICES, Signal, speech
 

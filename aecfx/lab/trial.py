@@ -10,8 +10,8 @@ import numpy as np
 
 from aecfx.chain import Chain, Stream
 from aecfx.core.processor import Audio
+from aecfx.engine.access import raise_fault
 from aecfx.engine.stats import Stats
-from aecfx.engine.stream import raise_fault
 from aecfx.lab import metrics
 from aecfx.lab.response import Response, response_of
 from aecfx.lab.scene import Recording, Scene

@@ -8,9 +8,9 @@ import numpy as np
 
 from aecfx.chain import Stream
 from aecfx.core.processor import Audio
+from aecfx.engine.access import faults_of, play_only
 from aecfx.engine.sanitising import clip
 from aecfx.engine.stats import Stats
-from aecfx.engine.stream import faults_of, play_only
 from aecfx.engine.switching.fade import Fade
 from aecfx.live.drop_oldest_queue import DropOldestQueue
 from aecfx.live.listening import RecentTakes

@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 from aecfx.chain import Chain, Stream
 from aecfx.core.processor import Audio, Setup
 from aecfx.dsp.resampling import Resampler
+from aecfx.engine.access import hold_warnings, stop_gauges
 from aecfx.engine.stage_meters import Meter
-from aecfx.engine.stream import hold_warnings, stop_gauges
 from aecfx.engine.warm_up import warm_up
 from aecfx.live import watch
 from aecfx.live.audio_loop import AudioLoop

@@ -10,7 +10,7 @@ from platformdirs import user_state_path
 
 from aecfx.chain import Stream
 from aecfx.core.room import Room
-from aecfx.engine.stream import reenter
+from aecfx.engine.access import reenter
 from aecfx.errors import AecfxError
 
 SAVE_EVERY_S, LEAST_LEARNED_S = 30.0, 3.0  # the second is of far-end talk

@@ -12,10 +12,10 @@ from aecfx.chain import Chain
 from aecfx.core.plugin import Plugin, own_setup, walk
 from aecfx.core.processor import Audio, Setup
 from aecfx.core.validation import fits
+from aecfx.engine.access import raise_fault
 from aecfx.engine.converted_runner import ConvertedRunner
 from aecfx.engine.faults import Fault, FaultError, NotFiniteError, WrongShapeError
 from aecfx.engine.runner import Runner
-from aecfx.engine.stream import raise_fault
 from aecfx.errors import AecfxError, LimitError
 
 RATE_HZ = 16_000

@@ -7,8 +7,8 @@ from aecfx.chain import Chain
 from aecfx.core.plugin import Plugin, own_setup
 from aecfx.core.processor import Setup
 from aecfx.core.room import Room
+from aecfx.engine.access import reenter
 from aecfx.engine.faults import FaultError
-from aecfx.engine.stream import reenter
 from aecfx.errors import AecfxError
 from aecfx.testing.bench import RATE_HZ, Bench, Failure, differ, noise
 

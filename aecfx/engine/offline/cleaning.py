@@ -12,13 +12,14 @@ import numpy as np
 from aecfx.core.plugin import CapturePlugin, Plugin, aligner_reach_s, walk
 from aecfx.core.processor import Audio
 from aecfx.core.room import Room
+from aecfx.engine.access import raise_fault, stage_outputs, stop_metering, unexplained
 from aecfx.engine.offline.alignment import Alignment
 from aecfx.engine.offline.block_reader import CHUNK_HOPS, BlockReader, Recording
 from aecfx.engine.offline.concealment import inferred_playback, predicted_echo
 from aecfx.engine.offline.delay_map import DelayMap, Kind
 from aecfx.engine.sanitising import energy_of, usable_copy
 from aecfx.engine.stats import Stats
-from aecfx.engine.stream import Engine, raise_fault, stage_outputs, stop_metering, unexplained
+from aecfx.engine.stream import Engine
 
 LEARNING_S = 30  # of echo
 RELEARNING_S = 3  # from the start again: the volume or the room may have changed since
