@@ -1,3 +1,4 @@
+import multiprocessing
 import os
 import subprocess
 import sys
@@ -35,6 +36,23 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("live"):
             item.add_marker(pytest.mark.flaky(reruns=1, condition=METER.has_stalled))
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _workers_start_warm():
+    """That spares each 2 s of imports. A command in its own process still spawns its workers."""
+    if sys.platform == "linux":
+        from aecfx.files import workers
+
+        workers.START_METHOD = "forkserver"
+        multiprocessing.set_forkserver_preload(
+            [
+                "aecfx.cli.compare_calls",
+                "aecfx.files.debleeding",
+                "aecfx_plugins.kalman.plugin",
+                "aecfx_plugins.suppressor.plugin",
+            ]
+        )
 
 
 @pytest.fixture(autouse=True)

@@ -11,6 +11,7 @@ from contextlib import suppress
 from multiprocessing.connection import Connection, wait
 from typing import Any, NamedTuple, Protocol, Self
 
+START_METHOD = "spawn"  # the one that every system has
 TRIES = 2  # a worker may be killed for reasons that have nothing to do with its job
 STOP_WITHIN_S = 3.0
 MOST_ON_WINDOWS = 60  # it cannot wait on more than 63 handles
@@ -95,7 +96,7 @@ class Workers:
 
 class _Worker:
     def __init__(self) -> None:
-        context = multiprocessing.get_context("spawn")
+        context = multiprocessing.get_context(START_METHOD)
         self.pipe, theirs = context.Pipe()
         self.process = context.Process(target=_serve, args=(theirs,))
         # The worker inherits this: Ctrl-C reaches the parent alone, which stops it in good order.
