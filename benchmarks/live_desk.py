@@ -83,6 +83,12 @@ class Desk:
         untranslated = self.env | {"LC_ALL": "C.UTF-8"}
         return subprocess.check_output(["pactl", *arguments], env=untranslated, text=True).strip()
 
+    def mixer(self) -> Any:
+        """It stays connected: a busy PipeWire can drop the request of a client that has left."""
+        import pulsectl
+
+        return self._stack.enter_context(pulsectl.Pulse(server=self.env["PULSE_SERVER"]))
+
     def listed(self, kind: str) -> list[dict[str, Any]]:
         command = ["pactl", "--format=json", "list", kind]
         return json.loads(subprocess.check_output(command, env=self.env, stderr=DEVNULL))

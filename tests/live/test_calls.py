@@ -73,8 +73,8 @@ def test_a_call_application_uses_the_virtual_devices(open_desk, server, far):
     desk = open_desk(server)
     run = Run(desk, "--virtual", "--no-remember-room")
     # As a desktop's sound settings do; the server then moves every stream, aecfx's too.
-    desk.pactl("set-default-sink", "aecfx_speaker")
-    desk.pactl("set-default-source", "aecfx_mic")
+    desk.mixer().sink_default_set("aecfx_speaker")
+    desk.mixer().source_default_set("aecfx_mic")
     room, call = Probe(desk, "mic"), Probe(desk, "aecfx_mic")
     desk.play("aecfx_speaker", far)
     span_s = monotonic() + 3, monotonic() + 7
@@ -111,7 +111,7 @@ def test_a_new_start_clears_the_devices_of_a_killed_run_but_not_of_a_living_one(
     killed.process.kill()
     killed.process.wait()
     assert our_devices(desk) == made
-    desk.pactl("set-default-sink", "aecfx_speaker")
+    desk.mixer().sink_default_set("aecfx_speaker")
     run = Run(desk, "--virtual", "--preset", bare)
     assert our_devices(desk) == made
     run.figures(signal.SIGTERM)

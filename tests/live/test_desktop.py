@@ -57,26 +57,27 @@ def test_the_call_follows_the_default_devices_and_the_mixer(desk, run):
         desk.add_sink(name, 2)
 
     began_s = monotonic()
-    desk.pactl("set-default-sink", "headphones")
+    desk.mixer().sink_default_set("headphones")
     assert_plays_on(desk, "headphones")
     assert np.mean(run.call.between(began_s, monotonic()) == 0) < 0.05  # room noise is never 0
     run.wait_for("Now using headphones as the loudspeakers")
 
-    desk.pactl("move-sink-input", str(desk.streams()["loudspeakers"][0]), "monitor-speakers")
+    mixer, stream = desk.mixer(), desk.streams()["loudspeakers"][0]
+    mixer.sink_input_move(stream, mixer.get_sink_by_name("monitor-speakers").index)
     run.wait_for("Now using monitor-speakers", 10)
     assert_plays_on(desk, "monitor-speakers")
 
     desk.pactl("load-module", "module-remap-source", "master=air.monitor", "source_name=headset")
     wait_until(lambda: "headset" in desk.names(), "the headset", 10)
-    desk.pactl("set-default-source", "headset")
+    desk.mixer().source_default_set("headset")
     wait_for_route(desk, "microphone", "headset")
     assert_talker_is_heard(desk)
 
 
 def test_it_never_follows_into_its_own_devices_but_still_to_a_headset(desk, run):
-    desk.pactl("set-default-sink", "aecfx_speaker")
+    desk.mixer().sink_default_set("aecfx_speaker")
     for source in ("speakers.monitor", "aecfx_mic"):
-        desk.pactl("set-default-source", source)
+        desk.mixer().source_default_set(source)
         sleep(0.5)
         wait_for_route(desk, "microphone", "mic")
     assert_plays_on(desk, "speakers")
@@ -91,8 +92,8 @@ def test_a_named_device_is_kept_and_waited_for(desk, bare):
     module = desk.add_sink("cable", 2)
     run = Run(desk, "--virtual", "--preset", bare, "--speakers", "cable")
     Probe(desk, "aecfx_mic")
-    desk.pactl("set-default-sink", "cable")
-    desk.pactl("set-default-sink", "speakers")
+    desk.mixer().sink_default_set("cable")
+    desk.mixer().sink_default_set("speakers")
     assert_plays_on(desk, "cable")
     desk.pactl("unload-module", module)
     run.wait_for("Waiting for the loudspeakers (cable): the device was removed", 10)

@@ -54,7 +54,7 @@ def test_a_run_that_writes_files_ends_when_its_device_is_gone_for_good(
     desk, out = open_desk(server), tmp_path / "out.wav"
     run = Run(desk, "--virtual", "--preset", bare, "--record", tmp_path, "-o", out)
     # The server's next choice for a microphone would be the loudspeakers' own signal.
-    desk.pactl("set-default-source", "speakers.monitor")
+    desk.mixer().source_default_set("speakers.monitor")
     desk.play("aecfx_speaker", np.tile(np.float32([0.5, -0.5]).repeat(100), (2, 1200)))
     sleep(1)
     if fault == "removed microphone":
