@@ -87,6 +87,8 @@ class CaptureSide:
     def process(self, mic: Audio, reference: Audio) -> Audio:
         self.has_run = True
         if (gaps := self._gaps) is None:
+            if self._whole_hops and mic.shape[1] == self._hop:
+                return self._step(mic, reference).copy()
             return self._run(mic, reference)
         clean = gaps.cut(self._run(mic, reference), mic.shape[1])
         self._gaps = None if gaps.is_over else gaps
@@ -101,8 +103,6 @@ class CaptureSide:
 
     def _run(self, mic: Audio, reference: Audio) -> Audio:
         frames, hop = mic.shape[1], self._hop
-        if self._whole_hops and frames == hop:
-            return self._step(mic, reference).copy()
         self.check_size(frames)
         if not self._whole_hops:
             return self._reblocker(self._step_rows, np.concatenate([mic, reference]))
