@@ -100,7 +100,7 @@ def whispered(dice: Dice, speech: Signal) -> Signal:
 
 
 def with_high_voices(dice: Dice, corpus: Corpus) -> Corpus:
-    """Children and exclamations reach pitches that read speech does not, at either end."""
+    """Children and exclamations reach pitches that read speech does not."""
     frames = sources.LONGEST_TALKER_FRAMES
     voices = [sources.talker(dice, corpus)(frames) for _ in range(HIGH_VOICES + 1)]
     high = [soxr.resample(one, dice.log_between(1.25, 2), 1, "LQ") for one in voices[1:]]

@@ -46,7 +46,7 @@ TOPICS = {
 }
 FAR_ENDS = {"": ALL_SOUNDS, "handover": {"handover": 1}, "processed": {"music": 3, "speech": 1}}
 SYNTHETIC_SHARE = 0.25  # of the calls with a topic have only synthetic voices, which are much alike
-HIGH_VOICE_SHARE = 0.15
+HIGH_VOICE_SHARES = 0.1, 0.2  # of the calls, at the far end and at the near end
 HEADROOM = 30  # takes an RMS of 1 to a level that plugins expect
 UNALIGNED_DELAY_S = 0.08  # without an aligner, the echo must come within the canceller's tail
 
@@ -65,14 +65,16 @@ class Example(NamedTuple):
 def draw_example(dice: Dice, corpus: Corpus, seconds: float) -> Example:
     if dice.topic and dice.chance(SYNTHETIC_SHARE):
         corpus = corpus._replace(speech=corpus.speech[-1:], speech_shares=[1])
-    elif dice.chance(HIGH_VOICE_SHARE):
-        corpus = performers.with_high_voices(dice, corpus)
-    (far_end, talker), plugins = _both_ends(dice, corpus, seconds), _plugins(dice)
+    far_corpus, near_corpus = (
+        performers.with_high_voices(dice, corpus) if dice.chance(share) else corpus
+        for share in HIGH_VOICE_SHARES
+    )
+    (far_end, talker), plugins = _both_ends(dice, far_corpus, seconds), _plugins(dice)
     if len(far_end.audio) > 1 and dice.event(0.3):
         comb = aecfx.Chain([AlternatingComb(back_off=False)])
         far_end = far_end._replace(audio=HEADROOM * comb.render(far_end.audio / HEADROOM, RATE_HZ))
     reach_s = plugins[0].max_delay_ms / 1000 if isinstance(plugins[0], Align) else UNALIGNED_DELAY_S
-    call = calls.draw_call(dice, corpus, far_end, min(reach_s, 1.0), talker)
+    call = calls.draw_call(dice, near_corpus, far_end, min(reach_s, 1.0), talker)
     reference = far_end.audio[:, LEAD_FRAMES:] * dice.gain(-36, -16)
     if dice.chance(0.25 if dice.topic == "processed" else 0.04):  # more is played than is known
         reference = reference.mean(axis=0, keepdims=True)
