@@ -6,6 +6,7 @@ from contextlib import nullcontext
 
 import pytest
 from hypothesis import HealthCheck, settings
+from platformdirs import user_state_path
 from stall_meter import StallMeter
 
 # One thread for each test process: there are as many of those as cores.
@@ -59,7 +60,9 @@ def _workers_start_warm():
 def _own_rooms(tmp_path_factory, monkeypatch, request):
     """No test meets the rooms of another, or the user's."""
     folder = tmp_path_factory.getbasetemp() / f"state-{hash(request.node.nodeid)}"
-    monkeypatch.setenv("XDG_STATE_HOME", str(folder))
+    for variable in ("XDG_STATE_HOME", "WIN_PD_OVERRIDE_LOCAL_APPDATA"):
+        monkeypatch.setenv(variable, str(folder))
+    assert user_state_path().is_relative_to(folder), "The tests need a newer platformdirs."
 
 
 @pytest.fixture(autouse=True)
