@@ -14,6 +14,7 @@ from aecfx.lab.conversations.sources import Corpus, excerpt, take_turns
 from aecfx.lab.signals import Signal
 from aecfx_plugins import Align, AlternatingComb, BlockNlms, Kalman, Nlms
 from training import performers
+from training.coincidences import with_words_on_pitch
 
 
 class Topic(NamedTuple):
@@ -47,6 +48,7 @@ TOPICS = {
 FAR_ENDS = {"": ALL_SOUNDS, "handover": {"handover": 1}, "processed": {"music": 3, "speech": 1}}
 SYNTHETIC_SHARE = 0.25  # of the calls with a topic have only synthetic voices, which are much alike
 HIGH_VOICE_SHARES = 0.1, 0.2  # of the calls, at the far end and at the near end
+ON_PITCH_TOPICS, ON_PITCH_SHARE = ("limiter", "rough", "processed"), 0.3
 HEADROOM = 30  # takes an RMS of 1 to a level that plugins expect
 UNALIGNED_DELAY_S = 0.08  # without an aligner, the echo must come within the canceller's tail
 
@@ -70,11 +72,15 @@ def draw_example(dice: Dice, corpus: Corpus, seconds: float) -> Example:
         for share in HIGH_VOICE_SHARES
     )
     (far_end, talker), plugins = _both_ends(dice, far_corpus, seconds), _plugins(dice)
+    if is_on_pitch := dice.topic in ON_PITCH_TOPICS and dice.chance(ON_PITCH_SHARE):
+        talker = calls.seated(dice, np.zeros_like(far_end.audio[0]))
     if len(far_end.audio) > 1 and dice.event(0.3):
         comb = aecfx.Chain([AlternatingComb(back_off=False)])
         far_end = far_end._replace(audio=HEADROOM * comb.render(far_end.audio / HEADROOM, RATE_HZ))
     reach_s = plugins[0].max_delay_ms / 1000 if isinstance(plugins[0], Align) else UNALIGNED_DELAY_S
     call = calls.draw_call(dice, near_corpus, far_end, min(reach_s, 1.0), talker)
+    if is_on_pitch:
+        call = with_words_on_pitch(dice, corpus, call)
     reference = far_end.audio[:, LEAD_FRAMES:] * dice.gain(-36, -16)
     if dice.chance(0.25 if dice.topic == "processed" else 0.04):  # more is played than is known
         reference = reference.mean(axis=0, keepdims=True)
