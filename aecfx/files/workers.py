@@ -9,9 +9,9 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from multiprocessing.connection import Connection, wait
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, Final, NamedTuple, Protocol, Self
 
-START_METHOD = "spawn"  # the one that every system has
+START_METHOD: Final = "spawn"  # the one that every system has
 TRIES = 2  # a worker may be killed for reasons that have nothing to do with its job
 STOP_WITHIN_S = 3.0
 MOST_ON_WINDOWS = 60  # it cannot wait on more than 63 handles
