@@ -96,7 +96,7 @@ def played(dice: Dice, corpus: Corpus, kind: str, tracks: Signal) -> FarEnd:
         [1, 2, 5], {"handover": [5, 85, 10], "agent": [90, 10, 0]}.get(kind, [52, 46, 2])
     )
     far = np.zeros((speakers, frames), np.float32)
-    in_a_room = dice.chance(0.25)
+    in_a_room = dice.chance(0.6 if dice.topic == "handover" else 0.25)
     pans = dice.random.uniform(0.2, 1, (len(tracks), speakers))
     if kind == "handover" and speakers == 2:  # far enough apart to be new to a canceller
         angles = dice.random.uniform(0, 0.7, len(tracks))

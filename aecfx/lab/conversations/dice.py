@@ -9,7 +9,7 @@ import scipy
 from aecfx.lab.signals import Signal
 
 RATE_HZ = 16_000
-ROUGHNESS_SHARES = {"": [35, 45, 20], "rough": [0, 30, 70], "handover": [85, 15, 0]}
+ROUGHNESS_SHARES = {"": [35, 45, 20], "rough": [0, 30, 70], "handover": [50, 40, 10]}
 QUIET_SHARES = {"": 0.3, "handover": 0.8, "moved": 0.6}
 EVENT_SHARE = 0.3
 Item = TypeVar("Item")
