@@ -90,6 +90,8 @@ class _Processor(CheckedProcessor):
         settled = findings.converged and findings.echo_present
         self._converged_hops = self._converged_hops + 1 if settled else 0
         if self._coarse_drift or self._converged_hops % tuning.CYCLE_HOPS < tuning.AWAKE_HOPS:
+            if self._hops % tuning.ESTIMATE_EVERY_HOPS == 0:
+                self._arrivals.weigh_canceller(error, echo)
             self._estimate_delay(capture, mic)
         else:
             self._estimator_is_fed = False

@@ -30,6 +30,7 @@ ARRIVALS_APART_HOPS = hops(0.3)  # at most: a television, or Bluetooth
 LEAST_ARRIVAL_SHARE, ARRIVAL_SHARPNESS = 0.08, 20.0  # the share is of the best lag's score
 ARRIVALS_LAST_HOPS = hops(0.8)  # of playback. After a jump, the old peak fades sooner
 ARRIVALS_REMEMBERED_HOPS = hops(10.0)  # while only one of the two shows
+COMPLETE_ERLE = 100.0  # 20 dB: the faintest arrival that counts would leave far more
 FRESH_SHARE = 0.9  # of the last score. In a pause it falls further, and nothing is learned
 FINE_POINTS = 320  # of the correlation over one frame: steps of 1/16 ms
 EXTRA_LAG_HOPS = hops(0.08)  # searched past the longest delay, for those reflections

@@ -1,5 +1,8 @@
 """Two loudspeakers that play the same sound, one of them later."""
 
+import numpy as np
+
+from aecfx import Audio
 from aecfx_plugins.align import tuning
 from aecfx_plugins.align.delay_estimator import DelayEstimator
 
@@ -29,6 +32,12 @@ class TwoArrivals:
         self._evidence_hops = min(max(self._evidence_hops, 0), tuning.ARRIVALS_REMEMBERED_HOPS)
         needed_hops = 1 if self.lags_hops else tuning.ARRIVALS_LAST_HOPS
         self.lags_hops = self._candidate if self._evidence_hops >= needed_hops else None
+
+    def weigh_canceller(self, error: Audio, echo: Audio) -> None:
+        """One that leaves next to nothing has missed no arrival: the music itself repeats."""
+        may_be_false = self._evidence_hops and not self.lags_hops
+        if may_be_false and np.vdot(echo, echo) > tuning.COMPLETE_ERLE * np.vdot(error, error):
+            self._evidence_hops //= 2
 
     def _explains(self, lag_hops: float) -> bool:
         return lag_hops >= 0 and any(abs(lag_hops - one) < 1 for one in self._candidate)

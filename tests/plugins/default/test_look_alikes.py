@@ -85,6 +85,13 @@ def test_a_second_loudspeaker_that_lags_is_echo_too(later_ms, louder_db):
     assert trial.stats[-1].delay_ms == pytest.approx(155, abs=5)
 
 
+def test_a_delay_effect_in_the_reference_is_no_second_loudspeaker():
+    dry = lab.white_noise(5)
+    trial = run("default", lab.Scene(dry + 0.8 * np.roll(dry, 16 * 35), room(1), delay_ms=100))
+    delays_ms = [stats.delay_ms for stats in stats_between(trial, 1, 5)]
+    assert delays_ms == pytest.approx([105] * len(delays_ms), abs=5)
+
+
 def test_bass_that_is_replaced_by_overtones_is_no_talker():
     bass = 2 * tune(decay_per_s=1).repeat(3)[: 12 * RATE_HZ]
     music = bass + tune(decay_per_s=3)[: len(bass)]
