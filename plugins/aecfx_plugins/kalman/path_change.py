@@ -27,6 +27,12 @@ def forget(path_change: PathChange) -> None:
 
 
 @inline
+def expect_change(path_change: PathChange) -> None:
+    """The gradients take 0.2 s to show what the reference tells at once."""
+    path_change.correlation = max(path_change.correlation, tuning.NEW_IMAGE_CORRELATION)
+
+
+@inline
 def excess(path_change: PathChange) -> float:
     """The correlation beyond what chance gives."""
     return max(path_change.correlation - tuning.CHANCE_CORRELATION, 0.0)

@@ -18,12 +18,13 @@ from aecfx_plugins._simd.jit import bind, lean_kernel
 from aecfx_plugins._simd.struct import copy_into
 from aecfx_plugins.kalman import tuning
 from aecfx_plugins.kalman.divergence import has_learned
+from aecfx_plugins.kalman.image_change import follow_image
 from aecfx_plugins.kalman.jump_recovery import JumpRecovery
 from aecfx_plugins.kalman.known_room import KnownRoom
 from aecfx_plugins.kalman.lag_search import PAST_HOPS
 from aecfx_plugins.kalman.nonlinearity_estimator import NonlinearityEstimator
 from aecfx_plugins.kalman.profile import expect_arrival
-from aecfx_plugins.kalman.spectra import Spectra, advance
+from aecfx_plugins.kalman.spectra import Spectra, advance, at_partition
 from aecfx_plugins.kalman.step import GOOD, NOTHING, WRONG_ROOM, Filter, Results, step
 from aecfx_plugins.kalman.taps import to_taps
 from aecfx_plugins.kalman.warm_start import Covariance, covariance_of
@@ -67,6 +68,8 @@ def _take_hop(
     ring.push(reference, reference_hop)
     ring.push(mics, mic_hop)
     advance(spectra, reference, 0)
+    is_pause = spectra.power < tuning.PAUSE_SHARE * spectra.mean_power
+    follow_image(spectra.image, at_partition(spectra, 0), is_pause)
 
 
 class _Processor(CheckedProcessor):

@@ -13,6 +13,7 @@ from aecfx_plugins._simd.jit import inline, lean_kernel, view
 from aecfx_plugins._simd.lanes import WIDTH, Rows, load, power, real, rows, store, total
 from aecfx_plugins._simd.struct import Struct
 from aecfx_plugins.kalman import tuning
+from aecfx_plugins.kalman.image_change import ImageChange
 from aecfx_plugins.kalman.nonlinearity import Nonlinearity, bend
 
 
@@ -29,6 +30,7 @@ class Spectra(Struct):
         self.last_hop = np.zeros((speakers, hop), np.float32)  # emphasised
         self.last_sample = np.zeros(speakers, np.float32)  # not emphasised
         self.curve, self.fourier = Nonlinearity(), Fourier(2 * hop)
+        self.image = ImageChange(speakers, hop)
 
 
 @view

@@ -14,7 +14,13 @@ from aecfx_plugins.kalman.constraint import bound_covariance, constrain
 from aecfx_plugins.kalman.data_reuse import DataReuse, keep, revisit, reweigh
 from aecfx_plugins.kalman.divergence import DivergenceMonitor, update_monitor
 from aecfx_plugins.kalman.gain_tracker import GainTracker, track_gain
-from aecfx_plugins.kalman.path_change import PathChange, correlate_gradients, excess, has_changed
+from aecfx_plugins.kalman.path_change import (
+    PathChange,
+    correlate_gradients,
+    excess,
+    expect_change,
+    has_changed,
+)
 from aecfx_plugins.kalman.path_gain import (
     PathGain,
     is_due,
@@ -153,6 +159,8 @@ def _adapt(state: Filter, spectra: Spectra, is_playing: bool) -> None:
     gain = max(state.tracker.gain, tuning.LEAST_LEARNING_GAIN)
     for k in range(0, len(state.error_power), WIDTH):
         store(state.error, k, load(state.mic, k) - gain * load(state.estimate, k))
+    if spectra.image.is_new:
+        expect_change(state.path_change)
     if is_due(path_gain, paths.schedule.turn) and not state.probation.hops:
         update_path_gain(path_gain, state.mic, spectra, has_changed(state.path_change))
     _estimate_noises(state, spectra)
@@ -219,6 +227,7 @@ def _discard_runaway_paths(state: Filter, spectra: Spectra) -> None:
 def _estimate_noises(state: Filter, spectra: Spectra) -> None:
     """Set the variance of this hop's innovation, and the process noise."""
     urgency = tuning.PROCESS_NOISE_RATE * excess(state.path_change)
+    reopened = tuning.PRIOR_SCALE * spectra.image.is_new  # for a new seat, the paths are unknown
     for k in range(0, len(state.inverse_variance), WIDTH):
         latest = power(load(state.error, k)) + TINY_POWER
         error_power = latest + tuning.ERROR_SMOOTHING * (load(state.error_power, k) - latest)
@@ -231,6 +240,8 @@ def _estimate_noises(state: Filter, spectra: Spectra) -> None:
         # The variance of the paths that would account for the rest of the error.
         missing = maximum(tuning.PROCESS_NOISE_TARGET * error_power - echo_variance, 0.0)
         missing /= leakage * load(spectra.envelope, k)
-        process_noise = urgency * minimum(missing, load(state.path_gain.gain, k))
+        gain = load(state.path_gain.gain, k)
+        process_noise = urgency * minimum(missing, gain)
         process_noise *= 1 - tuning.NEAR_PROCESS_NOISE_CUT * near_share
-        store(state.process_noise, k, load(state.path_gain.added_prior, k) + process_noise)
+        prior = load(state.path_gain.added_prior, k) + reopened * gain
+        store(state.process_noise, k, prior + process_noise)

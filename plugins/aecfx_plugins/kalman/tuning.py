@@ -124,6 +124,22 @@ CHANCE_CORRELATION = 0.09  # what double talk reaches
 PROCESS_NOISE_RATE = 1.1  # in each hop, for each unit of correlation past chance
 PROCESS_NOISE_TARGET = 4.0  # none is added once the estimate's variance is so far over the error
 
+# A new seat at the far end, by the stereo image.
+ONSET_SMOOTHING = smoothing(0.045)  # of the power that an onset stands over
+IMAGE_LEVEL_RATE, FAINT_ONSET_SHARE = rate(3.0), 0.03  # 15 dB under the mean is the far end's noise
+IMAGE_RATE = 0.001  # for each full onset: a seat is remembered for about a minute of others' talk
+IMAGE_PRIOR_WEIGHT = 2.0  # in onsets, of an image that is diffuse
+LEAST_IMAGE_SPREAD = 0.02  # added to 1 − |m|², which is 0 for a panned talker
+LEAST_DISTANCE_VARIANCE = 0.3  # a sharp onset has another image than the mean of all onsets
+CHANCE_EXCESS, LARGEST_EXCESS = 0.1, 1.5  # in standard deviations: a few bins make no new seat
+IMAGE_EVIDENCE_SMOOTHING = smoothing(0.1)
+NEW_IMAGE_EVIDENCE = 55.0  # summed over bins. Another voice at the same seat seldom reaches it
+IMAGE_REST_HOPS = hops(1.5)  # after the start or a new seat, while its evidence peaks
+NEXT_SEAT_MARGIN, SEAT_SMOOTHING = 1.5, smoothing(10.0)  # the next must beat that peak, as it fades
+# Music has no pauses. Its image changes with each instrument, but it has shown all paths already.
+PAUSE_SHARE, LONGEST_PHRASE_HOPS = 0.01, hops(6.0)  # the share is of the last second's power
+NEW_IMAGE_CORRELATION = 0.15  # the path-change detector starts there: past chance for 0.1 s
+
 # Divergence monitor. The benefit of an estimate is the energy that it removes, over its own:
 # 1 for a true estimate, and −1 for an unrelated one.
 ENERGY_SMOOTHING = smoothing(0.05)  # a few pitch periods
