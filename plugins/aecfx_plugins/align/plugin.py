@@ -90,9 +90,7 @@ class _Processor(CheckedProcessor):
         settled = findings.converged and findings.echo_present
         self._converged_hops = self._converged_hops + 1 if settled else 0
         if self._coarse_drift or self._converged_hops % tuning.CYCLE_HOPS < tuning.AWAKE_HOPS:
-            if self._hops % tuning.ESTIMATE_EVERY_HOPS == 0:
-                self._arrivals.weigh_canceller(error, echo)
-            self._estimate_delay(capture, mic)
+            self._estimate_delay(capture, mic, error, echo)
         else:
             self._estimator_is_fed = False
 
@@ -131,7 +129,7 @@ class _Processor(CheckedProcessor):
         other._can_slide, other._estimator_is_fed = self._can_slide and other._corrects, False
         vars(self).update(vars(other))
 
-    def _estimate_delay(self, capture: Capture, mic: Audio) -> None:
+    def _estimate_delay(self, capture: Capture, mic: Audio, error: Audio, echo: Audio) -> None:
         state, is_lost = self._state, not self._converged_hops
         is_due = self._hops % tuning.ESTIMATE_EVERY_HOPS == 0
         if not self._estimator_is_fed:
@@ -143,6 +141,7 @@ class _Processor(CheckedProcessor):
             capture.findings.echo_evidence = EchoEvidence(*evidence[:-1])
             capture.findings.mic_leads = evidence[-1]
         if is_due:
+            self._arrivals.weigh_canceller(error, echo)
             self._decide(capture)
         if self._coarse_drift and self._hops % tuning.SEGMENT_HOPS == 0:
             self._coarse_drift.start_drift(state.estimator.causal, state.drift)

@@ -53,7 +53,7 @@ def follow_image(image: ImageChange, spectra: Rows, is_pause: bool) -> None:
         for k in range(0, bins, WIDTH):
             excess += _learn(image, pair, k, load(spectra[pair], k), load(spectra[pair + 1], k))
     summed = tuning.IMAGE_EVIDENCE_SMOOTHING * image.evidence + total(excess) / pairs
-    image.evidence = max(summed, 0.0)
+    image.evidence = max(summed, TINY_POWER)
     image.to_beat = max(tuning.SEAT_SMOOTHING * image.to_beat, tuning.NEW_IMAGE_EVIDENCE)
     image.unbroken_hops = 0 if is_pause else image.unbroken_hops + 1
     may_be_new = image.resting_hops <= 0 and image.unbroken_hops < tuning.LONGEST_PHRASE_HOPS

@@ -242,7 +242,9 @@ class _Processor(CheckedProcessor):
         """Transform the reference's past anew, and let those microphones learn its last hops."""
         for state in self._filters:
             state.reuse.held_hops = 0
+        image, is_new_seat = self._spectra.image, self._spectra.image.is_new
         for ago in reversed(range(max(state.paths.active for state in self._filters) + hops + 1)):
+            image.is_new = is_new_seat and not ago  # the news is of the latest hop alone
             self._advance(self._spectra, self._reference, ago * self._hop)
             for mic in mics if ago < hops else ():
                 given = self._filters[mic], self._spectra, self._mic_past, ago * self._hop, mic

@@ -49,3 +49,22 @@ def test_a_talker_is_kept_across_the_change():
     trial, span = run("default", scene), scene.span(4, 6)
     near = trial.recording.near[span]
     assert lab.metrics.erle_db(near, trial.clean[span] - near) > 7
+
+
+def uncertainty_after_a_restart(far, restart_s):
+    """The microphone holds no echo, so the filter starts over when the reference is moved."""
+    processor, mic = Kalman().open(aecfx.Setup(RATE_HZ, 2, 1)), lab.white_noise(8)[None]
+    last = 160 * round(100 * restart_s)
+    for at in range(0, last + 1, 160):
+        capture = aecfx.Capture(mic[:, at : at + 160], far[:, at : at + 160])
+        capture.realigned = at == last
+        capture.findings.past_reference = lambda frames: far[:, last - frames : last]
+        processor.process(capture)
+    return np.abs(processor.path_covariance()).sum()
+
+
+def test_a_new_seat_counts_once_when_past_hops_are_replayed():
+    far = far_end([0, 1])
+    (seat_s,) = new_seats_s(far)
+    at_once, later = (uncertainty_after_a_restart(far, seat_s + s) for s in (0.01, 0.03))
+    assert at_once < 1.5 * later
