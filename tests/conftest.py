@@ -12,6 +12,7 @@ from stall_meter import StallMeter
 # One thread for each test process: there are as many of those as cores.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # the tests of models and adapters load ONNX Runtime
 
 settings.register_profile(
     "seeded",

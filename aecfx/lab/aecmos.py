@@ -1,6 +1,8 @@
 """A chain on a real recording, rated by AECMOS (Purin et al., 2022), which predicts listeners."""
 
+import os
 import re
+from types import ModuleType
 
 import numpy as np
 import soxr
@@ -22,8 +24,9 @@ PIECE_S = 19.9  # the model takes less than 20 s
 RATED_DOUBLE_TALK_S, SHORTEST_S, MOST_ERLE_DB = 15, 1, 60.0
 
 
-def require_aecmos() -> None:
-    require("speechmos.aecmos", "Rating recordings", "aecmos")
+def require_aecmos() -> ModuleType:
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # or ONNX Runtime reports to its maker
+    return require("speechmos.aecmos", "Rating recordings", "aecmos")
 
 
 def scenario_of(name: str) -> str | None:
@@ -64,7 +67,7 @@ def score_recording(
 
 def _opinions(signals: Signal, rate_hz: int, scenario: str | None) -> tuple[float, float]:
     """Of the echo and of the talker, from reference, microphone and output."""
-    model = require("speechmos.aecmos", "Rating recordings", "aecmos")
+    model = require_aecmos()
     is_wide = scenario and rate_hz >= LEAST_WIDE_RATE_HZ
     model_hz = WIDE_MODEL_RATE_HZ if is_wide else MODEL_RATE_HZ
     signals = soxr.resample(signals.T, rate_hz, model_hz).T.clip(-1, 1)

@@ -1,5 +1,6 @@
 """The figures of one system on the calls of one kind."""
 
+import os
 from functools import cache
 from importlib.metadata import distribution
 from typing import Any
@@ -97,6 +98,7 @@ def speech_heard(audio: Signal) -> np.ndarray:
 @cache
 def _silero() -> Any:
     """The package is not imported, since that would need PyTorch."""
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
     import onnxruntime
 
     options = onnxruntime.SessionOptions()

@@ -1,4 +1,5 @@
 import json
+import os
 import sys
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from click.testing import CliRunner
 
 from aecfx import lab
 from aecfx.cli import cli
+from aecfx.lab import aecmos
 
 
 @pytest.fixture(autouse=True)
@@ -51,6 +53,13 @@ def test_a_list_is_taken_and_a_damaged_recording_is_named_and_left_out():
 def test_no_recording_is_overwritten():
     result = compare("default --recordings takes --csv takes/c_mic.wav --force")
     assert (result.exit_code, "is an input" in result.stderr) == (2, True)
+
+
+@pytest.mark.parametrize("chosen", [{}, {"ORT_DISABLE_TELEMETRY": "0"}])
+def test_the_models_runtime_is_loaded_without_telemetry_unless_the_user_chose(chosen, monkeypatch):
+    monkeypatch.setattr(os, "environ", dict(chosen))
+    monkeypatch.setattr(aecmos, "require", lambda *_: dict(os.environ))
+    assert aecmos.require_aecmos() == (chosen or {"ORT_DISABLE_TELEMETRY": "1"})
 
 
 def test_without_the_extra_it_is_named(monkeypatch):
