@@ -1,8 +1,5 @@
-import os
 from functools import cache
 from pathlib import Path
-
-os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # or ONNX Runtime reports to its maker
 
 import numpy as np
 import onnxruntime
