@@ -18,9 +18,8 @@ from aecfx.core.plugin import Plugin, walk
 from aecfx.core.room import Room
 from aecfx.core.settings import parsed_setting
 from aecfx.core.validation import check_side
-from aecfx.engine import editing, offline
+from aecfx.engine import editing
 from aecfx.engine.containers import as_plugins
-from aecfx.engine.offline import debleeding, notices
 from aecfx.engine.stream import Engine
 from aecfx.errors import ParameterError
 from aecfx.host import presets
@@ -78,6 +77,8 @@ class Chain:
 
     def render(self, far: AnyAudio, rate_hz: int) -> AnyAudio:
         """Run a whole signal through the playback side: same length, latency taken out."""
+        from aecfx.engine import offline  # here, since a stream need not wait for scipy.fft
+
         planar = to_planar(far, "far-end audio")
         blocks = offline.rendered(self.playback, [planar], rate_hz, len(planar))
         return like(offline.joined(blocks, len(planar)), far)
@@ -90,6 +91,9 @@ class Chain:
         `two_pass` learns the room first, so that the first seconds are clean too. A reference
         that holds the talker, and speech that seems lost, are logged as warnings.
         """
+        from aecfx.engine import offline
+        from aecfx.engine.offline import notices
+
         planar_mic, planar_reference = (
             to_planar(mic, "microphone audio"),
             to_planar(reference, "reference"),
@@ -110,6 +114,9 @@ class Chain:
         The results last equally long, and are on the first track's clock. They begin with it,
         unless someone spoke before. `rate_hz` is that of all tracks, or one for each.
         """
+        from aecfx.engine import offline
+        from aecfx.engine.offline import debleeding
+
         debleeding.check_people(len(tracks))
         rates_hz = [rate_hz] * len(tracks) if np.ndim(rate_hz) == 0 else [*np.ravel(rate_hz)]
         if len(rates_hz) != len(tracks):
