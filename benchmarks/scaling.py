@@ -43,15 +43,14 @@ def cost() -> None:
     """Processor time beside loudspeakers × microphones × tail, both relative to the first row."""
     align, _, suppressor = aecfx.load("default").capture
     sizes = [(1, 1, 300), (1, 1, 1200), (1, 8, 300), (2, 1, 300), (4, 1, 300), (5, 1, 300)]
-    first_s = None
-    for speakers, mics, tail_ms in [*sizes, (8, 1, 300), (8, 8, 300)]:
+    sizes += [(8, 1, 300), (8, 8, 300)]
+    runs_s: dict[tuple[int, int, int], list[float]] = {size: [] for size in sizes}
+    for speakers, mics, tail_ms in sizes * TIMED_RUNS:  # in turn, since a machine's speed wanders
         chain = aecfx.Chain(capture=[align, aecfx.create("kalman", tail_ms=tail_ms), suppressor])
-        audio = call(10, speakers, mics)
-        spent_s = min(
-            processor_s(chain.stream(RATE_HZ, speakers=speakers, mics=mics, block=HOP), *audio)
-            for _ in range(TIMED_RUNS)
-        )
-        first_s = first_s or spent_s
+        stream = chain.stream(RATE_HZ, speakers=speakers, mics=mics, block=HOP)
+        runs_s[speakers, mics, tail_ms].append(processor_s(stream, *call(10, speakers, mics)))
+    for (speakers, mics, tail_ms), each_s in runs_s.items():
+        spent_s, first_s = min(each_s), min(runs_s[sizes[0]])
         print(
             f"{speakers} x {mics} x {tail_ms:4} ms: size {speakers * mics * tail_ms / 300:3.0f}, "
             f"time {spent_s / first_s:5.1f}, {10 / spent_s:4.0f} x real time"
