@@ -157,7 +157,8 @@ import pedalboard
 eq = aecfx.create("pedalboard.VST3Plugin", path="/usr/lib/vst3/ZamEQ2.vst3")
 default = aecfx.load("default")
 chain = aecfx.Chain([aecfx.Stage(pedalboard.Gain(), "trim")], default.capture)
-with Session(chain, far=TONE, **OPTIONS) as call:
+lasting = np.tile(TONE, 6)  # as long as a script may run: a busy machine needs over 20 s
+with Session(chain, far=lasting, **OPTIONS) as call:
     call.change(aecfx.Chain([*chain.playback, aecfx.Stage(eq, "eq")], chain.capture))
     call.meters, (before := call.status.xruns)
     for step in range(250):
