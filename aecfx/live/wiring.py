@@ -58,23 +58,27 @@ class Preference:
     def __init__(self, role: str, first: Endpoint | None, follows: bool) -> None:
         self.role, self.follows, self._system = role, follows, first and first.system
         self._first = first and first.name
-        self._ranks = {self._first: 0}
+        self._ranks, self._sent_to = {self._first: 0}, self._first
 
     def prefer(self, name: str) -> None:
-        if self.follows:
-            self._ranks[name] = max(self._ranks.values()) + 1
+        """It has become the default, or the system has moved the stream there."""
+        self._sent_to = name
+        self._put_first(name)
 
     def note(self, before: Sequence[Endpoint], after: Sequence[Endpoint]) -> None:
-        """Follow a new default. While aecfx itself is the default, follow what is plugged in."""
+        """Follow a new default. While aecfx itself is the default, follow what is plugged in.
+
+        PipeWire drops the news of a default if a client connects just then. Only the move shows it.
+        """
         earlier = {device.name: device for device in before}
         mine = [device for device in after if device.kind == kind_of(self.role)]
-        is_ours = any(device.default and device.is_ours for device in mine)
         for device in mine:
-            old = earlier.get(device.name)
-            if (device.default and not (old and old.default)) or (
-                is_ours and device.is_pluggable and not old
-            ):
+            if device.default and not ((old := earlier.get(device.name)) and old.default):
                 self.prefer(device.name)
+        if any(one.is_ours and (one.default or one.name == self._sent_to) for one in mine):
+            for device in mine:
+                if device.is_pluggable and device.name not in earlier:
+                    self._put_first(device.name)
 
     def pick(
         self, known: Sequence[Endpoint], others: Mapping[str, Endpoint], is_virtual: bool
@@ -89,3 +93,7 @@ class Preference:
             and not loop_in({**others, self.role: device}, is_virtual)
         ]
         return max(usable, key=lambda device: self._ranks.get(device.name, -1), default=None)
+
+    def _put_first(self, name: str) -> None:
+        if self.follows:
+            self._ranks[name] = max(self._ranks.values()) + 1
