@@ -12,7 +12,10 @@ from typing import Any
 
 import numba
 from llvmlite import binding
-from numba.core import caching, serialize
+from numba.core import caching, compiler_lock, registry, serialize
+from numba.core.runtime import rtsys
+
+OUR_PACKAGES = ("aecfx.", "aecfx_plugins.")
 
 unsaved: dict[str, str | None] = {}  # why a folder has not taken a kernel
 
@@ -20,6 +23,13 @@ unsaved: dict[str, str | None] = {}  # why a folder has not taken a kernel
 def enable_cache(compiled: Any) -> None:
     with suppress(RuntimeError):  # its source is in no file
         compiled._cache = _Cache(compiled.py_func)
+
+
+@cache
+def load_compiler() -> None:
+    """Ahead of time, where its imports must not hold up the audio when a user's kernel comes."""
+    with compiler_lock.global_compiler_lock:
+        registry.cpu_target.target_context.refresh()
 
 
 @cache
@@ -49,6 +59,7 @@ class _Cache(caching.FunctionCache):
 
     def __init__(self, function: Any) -> None:
         super().__init__(function)
+        self._is_ours = (function.__module__ or "").startswith(OUR_PACKAGES)
         name, source = vars(self)["_impl"].filename_base, Path(function.__code__.co_filename)
         # numba's stamp is one file's time. It would miss a change in a kernel that this one calls,
         # or in a constant, and would not survive being copied into an image.
@@ -65,6 +76,13 @@ class _Cache(caching.FunctionCache):
 
     def holds(self, signature: Any, codegen: Any) -> bool:
         return self._files.find(self._index_key(signature, codegen)) is not None
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """numba first imports its whole compiler, for 0.3 s. Our code needs only its runtime."""
+        if not self._is_ours:
+            return super().load_overload(sig, target_context)
+        rtsys.initialize(target_context)
+        return self._load_overload(sig, target_context)
 
     def save_overload(self, sig: Any, data: Any) -> None:
         try:

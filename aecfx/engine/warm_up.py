@@ -6,6 +6,7 @@ import numpy as np
 
 from aecfx.core.plugin import Plugin, walk
 from aecfx.core.processor import Setup
+from aecfx.dsp.kernel_cache import load_compiler
 from aecfx.engine.stream import Engine
 
 DELAYS_S = (0.06, 0.06, 0.14)  # of the echo, for a second each: some kernels wait for it to move
@@ -14,6 +15,7 @@ _warm: set[tuple[type[Plugin], int, int]] = set()
 
 def warm_up(sides: Iterable[Sequence[Plugin]], setup: Setup) -> None:
     """Once for each kind of plugin in a process. pedalboard's effects have no kernels."""
+    load_compiler()
     playback, capture = ([one for one in walk(side) if _is_new(one, setup)] for side in sides)
     if playback or capture:
         warm_up_stream(
