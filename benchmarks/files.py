@@ -181,8 +181,9 @@ def batch(folder: Path, pairs: int, seconds: int) -> None:
 def debleed(folder: Path, minutes: float) -> None:
     """A long session of three, against one a tenth as long, and the time for more people."""
     debleed_session(folder, 3, 60)  # fills the kernels' cache
-    short = {people: debleed_session(folder, people, 6 * minutes) for people in (2, 3, 5, 8)}
-    for people, cost in short.items():
+    # Three come last, next to the long session, since a shared machine's speed drifts.
+    short = {people: debleed_session(folder, people, 6 * minutes) for people in (8, 5, 2, 3)}
+    for people, cost in sorted(short.items()):
         print(f"{people} people, {minutes / 10:g} min: {cost.peak_mb:.0f} MB, {cost.seconds:.0f} s")
     long = debleed_session(folder, 3, 60 * minutes)
     print(f"3 people, {minutes:g} min: {long.peak_mb:.0f} MB, {long.seconds:.0f} s")
