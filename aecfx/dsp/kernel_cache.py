@@ -13,7 +13,7 @@ from typing import Any
 import numba
 from llvmlite import binding
 from numba.core import caching, compiler_lock, registry, serialize
-from numba.core.runtime import rtsys
+from numba.core.runtime.nrt import rtsys
 
 OUR_PACKAGES = ("aecfx.", "aecfx_plugins.")
 
