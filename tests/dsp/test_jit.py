@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 
@@ -22,16 +23,25 @@ def call():
 def element(array, index):
     return array[index]
 """
+COUNTING = "print(package.call(), len(package.call.stats.cache_hits))"
+
+
+@pytest.fixture(scope="module")
+def compiled(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(home := tmp_path_factory.mktemp("compiled"))
+        (folder := home / "package").mkdir()
+        (folder / "__init__.py").write_text(CALLER)
+        set_number(folder, 1)
+        assert run(COUNTING) == "1 0"
+    return folder
 
 
 @pytest.fixture
-def package(tmp_path, monkeypatch):
+def package(compiled, tmp_path, monkeypatch):
+    """With `call` in its cache."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
-    (folder := tmp_path / "package").mkdir()
-    (folder / "__init__.py").write_text(CALLER)
-    set_number(folder, 1)
-    return folder
+    return shutil.copytree(compiled, tmp_path / "package")
 
 
 def set_number(package, number):
@@ -41,13 +51,13 @@ def set_number(package, number):
 
 def run(program="print(package.call())", **variables):
     command = [sys.executable, "-c", f"import aecfx, numpy, package\n{program}"]
-    done = subprocess.run(command, env=os.environ | variables, capture_output=True, text=True)
+    env = os.environ | {"NUMBA_CACHE_DIR": ""} | variables
+    done = subprocess.run(command, env=env, capture_output=True, text=True)
     return done.stdout.strip() or done.stderr
 
 
 def test_the_cache_is_used_and_notices_a_changed_kernel_in_another_file(package):
-    counting = "print(package.call(), len(package.call.stats.cache_hits))"
-    assert [run(counting), run(counting)] == ["1 0", "1 1"]
+    assert run(COUNTING) == "1 1"
     set_number(package, 22)
     assert run() == "22"
 
@@ -59,17 +69,15 @@ def test_the_cache_is_used_and_notices_a_changed_kernel_in_another_file(package)
     ids=["emptied", "overwritten"],
 )
 def test_a_damaged_cache_is_rebuilt(package, suffix, damage):
-    run()
     files = list(package.rglob(f"*.{suffix}"))
     assert files
     for file in files:
         file.write_bytes(damage(file.read_bytes()))
     assert run() == "1"
-    assert run("package.call(); print(len(package.call.stats.cache_hits))") == "1"
+    assert run(COUNTING) == "1 1"
 
 
 def test_a_failed_write_neither_stops_the_run_nor_leaves_stale_code(package):
-    run()
     set_number(package, 22)
     full_disk = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))"
     assert run(f"{full_disk}; print(package.call())") == "22"  # the index fits, and the code not

@@ -43,22 +43,12 @@ def test_every_corner_runs(number):
     exercise(CHAINS[number], *LAYOUTS[(number + number // 4) % len(LAYOUTS)])
 
 
-def checked(cache, *arguments):
-    """In the usual cache, checked kernels would replace those that the other tests are using."""
-    line = [sys.executable, *arguments]
-    env = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(cache)}
-    return subprocess.run(line, env=env, capture_output=True, text=True, check=False)
-
-
-def test_no_kernel_leaves_its_arrays(tmp_path):
-    done = checked(tmp_path, __file__)
-    assert done.returncode == 0, done.stderr
-
-
 def test_the_byte_matrix_is_checked_too(tmp_path):
-    assert "IndexError" in checked(tmp_path, "-c", PAST_THE_BYTES).stderr
+    env = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
+    line = [sys.executable, "-c", PAST_THE_BYTES]
+    assert "IndexError" in subprocess.run(line, env=env, capture_output=True, text=True).stderr
 
 
-if __name__ == "__main__":
+if __name__ == "__main__":  # tests/test_package.py runs this with every index checked
     for index, one in enumerate(CHAINS):
         exercise(one, *LAYOUTS[index % len(LAYOUTS)])
