@@ -209,9 +209,8 @@ class RunningStage:
         self.knows_room = paths is not None and bool(paths.any())
         if self._is_off:
             return room
-        return (
-            without_paths(left) if self.cancels else left
-        )  # or the next would subtract them again
+        # A later canceller must not subtract the same paths again.
+        return without_paths(left) if self.cancels else left
 
     def note_room(self) -> None:
         """Keep a canceller's paths for its successor. Call it between two hops."""
@@ -252,7 +251,8 @@ class _CheckedCall:
         self._needs_reference = isinstance(processor, CaptureProcessor)
         # Most processors are given, and give, the same buffers at every hop. Those need only a look
         # at their shapes and numbers.
-        self._usual, self._usual_given_echo = UNUSUAL, None
+        self._usual = UNUSUAL
+        self._usual_given_echo: Audio | None = None
         self._assigned: list[tuple[Audio, tuple[int, ...]]] = []
         self._energy_of = unchecked(energy_of)
         # A canceller's echo estimate is its input, delayed by its latency, less its output.
@@ -264,7 +264,14 @@ class _CheckedCall:
             shape = capture.signal.shape
             capture.signal = _usable(self._processor.process(capture.signal), shape, "its output")
             return
-        given = _arrays(capture)
+        findings = capture.findings  # `_arrays`, written out since this runs at every hop
+        given = (
+            capture.signal,
+            capture.reference,
+            capture.echo,
+            capture.residual_power,
+            findings.cancelled,
+        )
         if self._cancels:
             capture.echo = None
         self._processor.process(capture)
@@ -274,7 +281,7 @@ class _CheckedCall:
             and capture.reference is reference
             and capture.echo is echo
             and capture.residual_power is power
-            and capture.findings.cancelled is cancelled
+            and findings.cancelled is cancelled
             and given[2] is self._usual_given_echo
         ):
             for audio, shape in self._assigned:

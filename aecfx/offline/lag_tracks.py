@@ -16,6 +16,7 @@ LEAST_WEIGHT = 20.0  # of a track
 ENOUGH_MATCHES = 24
 PHRASE_GAP_S, TURN_GAP_S = 2.0, 120.0  # within a track, before and after the drift is known
 DRIFT_ERROR = 20e-6
+FAR_LAG = 10 * RATE_HZ  # from another: longer than any player's buffer, or any round trip
 
 JUMP_COST = 45.0  # more than any one match weighs
 COST_A_DOUBLING, SMALL_JUMP = 8.0, 0.02 * RATE_HZ
@@ -27,7 +28,26 @@ RIVALS = 4  # the best tracks so far, from which a jump may come
 def lag_tracks_of(pair: SignalPair, matches: Matches) -> tuple[list[Matches], float]:
     """The lag tracks, and the drift in frames for each frame that they were linked with."""
     drift = drift_of(pair, link(matches, 0.0, LARGEST_DRIFT, PHRASE_GAP_S))
-    return link(matches, drift, DRIFT_ERROR, TURN_GAP_S), drift
+    return _without_repetitions(link(matches, drift, DRIFT_ERROR, TURN_GAP_S)), drift
+
+
+def _without_repetitions(tracks: list[Matches]) -> list[Matches]:
+    """Leave out each track that lies amid a likelier one, at a far lag.
+
+    A delay that jumps so far does not come back. Such a track is a passage that is heard twice.
+    """
+    kept: dict[int, Matches] = {}  # by the track's place, its matches that chance cannot give
+    is_unusual = [int(np.median(track["lag"])) not in USUAL_LAGS for track in tracks]
+    for index in np.argsort(is_unusual, kind="stable").tolist():
+        ats, lag = sure(tracks[index])["at"], np.median(tracks[index]["lag"])
+        if not any(
+            abs(lag - one["lag"][len(one) // 2]) > FAR_LAG
+            and np.mean((one["at"][0] < ats) & (ats < one["at"][-1])) > 1 / 2
+            for one in kept.values()
+            if len(one) >= ENOUGH_MATCHES
+        ):
+            kept[index] = tracks[index][weights(tracks[index]) == MOST_WEIGHT]
+    return [tracks[index] for index in sorted(kept)]
 
 
 def weights(matches: Matches) -> np.ndarray:

@@ -28,6 +28,7 @@ SUM_SMOOTHING = 0.9
 RIVAL_SHARE, MOST_PROPOSALS = 0.5, 3  # a passage that is repeated matches in several places
 ROOM_CELLS = 12  # 0.4 s around a proposal
 PATIENCE, LONGEST_REST = 6, 16  # blocks: as searches stay vain, as on a headset, they grow rarer
+PAUSE_SHARE = 0.01  # of the reference's mean power
 
 # A piece from frame `at` of the microphone is like the one from `at - lag` of the reference.
 # `leads` is true for the best match of a piece.
@@ -123,7 +124,8 @@ class _Search:
     def __init__(self, mic: DecimatedSignal, reference: DecimatedSignal) -> None:
         self.starts = [at for at in range(0, mic.frames, BLOCK) if not mic.is_silent(at, BLOCK)]
         self.matcher, self._wide = _Matcher(mic, reference), WideSearch(mic, reference)
-        self._mic, self._reference_frames = mic, reference.frames
+        self._mic, self._reference, self._pauses = mic, reference, 0
+        self._pause_power = PAUSE_SHARE * reference.powers.mean()
         self._lags: dict[int, int] = {}  # of the blocks that have matched
 
     def follow(self, starts: Iterable[int], lag: int) -> None:
@@ -135,7 +137,7 @@ class _Search:
             recent.append(start)
             unexplained.append(start)
             found = [x for centre in centres if (x := self._match(start, centre)) is not None]
-            for proposed in [] if start in self._lags else self._wide.propose(start):
+            for proposed in self._wide.propose(start) if self._is_open(start, centres[0]) else []:
                 if all(abs(proposed - known) > REACH - PIECE // 2 for known in [*centres, *found]):
                     found.append(proposed)
                     for earlier in {*unexplained, *recent}:
@@ -144,6 +146,17 @@ class _Search:
                 unexplained.clear()
                 self._wide.follow(found[0])
                 centres = _apart([*found, *centres], REACH // 2)[:CENTRES]
+
+    def _is_open(self, start: int, lag: int) -> bool:
+        """Whether a block needs the wide search. Talk in the far end's pauses gets it rarely."""
+        if start in self._lags:
+            return False
+        first = (start - lag) // PIECE
+        powers = self._reference.powers[max(first, 0) : max(first + BLOCK // PIECE, 0)]
+        if not self._lags or not len(powers) or np.median(powers) > self._pause_power:
+            return True
+        self._pauses += 1
+        return self._pauses < 2 * PATIENCE or self._pauses % LONGEST_REST < 2
 
     def unexplained(self) -> Iterator[tuple[int, ...]]:
         """The stretches of blocks in which a longer jump can hide: not between two like lags."""
@@ -156,17 +169,12 @@ class _Search:
 
     def probe(self, stretch: tuple[int, ...]) -> None:
         """Look for the loudest blocks of a stretch in the whole reference, and follow a find."""
-        if max(self._mic.frames, self._reference_frames) < WIDE_BLOCKS * BLOCK:
+        if max(self._mic.frames, self._reference.frames) < WIDE_BLOCKS * BLOCK:
             return
         probes = min(MOST_PROBES, -(-len(stretch) // BLOCKS_A_PROBE))
         for part in np.array_split(stretch, probes):
-            start = int(
-                max(
-                    part,
-                    key=lambda at: np.median(self._mic.powers[at // PIECE : (at + BLOCK) // PIECE]),
-                )
-            )
-            lowest = start - self._reference_frames
+            start = int(max(part, key=self._loudness))
+            lowest = start - self._reference.frames
             for centre in range(lowest, start + WIDE_BLOCKS * BLOCK, 2 * WIDE_BLOCKS * BLOCK):
                 self._wide.follow(centre)
                 for lag in [*map(self._wide.propose, (start, start + BLOCK))][-1]:
@@ -175,6 +183,9 @@ class _Search:
                         self.follow(self.starts[place:], lag)
                         self.follow(self.starts[place::-1], lag)
                         return
+
+    def _loudness(self, start: int) -> float:
+        return float(np.median(self._mic.powers[start // PIECE : (start + BLOCK) // PIECE]))
 
     def _match(self, start: int, centre: int) -> int | None:
         if (lag := self.matcher.match(start, centre)) is not None:

@@ -47,6 +47,7 @@ READING = np.dtype(
     ]
 )
 Readings = NDArray[np.void]  # a `READING` for each piece
+SUMMED = ("done", "mic", "error", "clean", "flagged", "probability")  # over the frames
 
 EXAMINED_SHARE = 3e-3  # of the microphone: a fainter output is not compared with the reference
 AROUND, NEAR_MATCH, NEAR_MAP = PIECE // 8, 2, RATE_HZ // 200  # frames either way from a lag
@@ -57,15 +58,11 @@ def add_levels(readings: Readings, block: CleanedBlock, rate_hz: int) -> None:
     (error, probability, flagged), piece = block.notes, PIECE_S * rate_hz
     first, last = (int(at / piece) for at in (block.start, block.start + len(error) - 1))
     edges = np.ceil(piece * np.arange(first, last + 1) - block.start).clip(0, len(error) - 1)
-    for name, values in (
-        ("done", np.ones_like(error)),
-        ("mic", _squares(block.mic, rate_hz // 100)),
-        ("error", error),
-        ("clean", _squares(block.clean, rate_hz // 100)),
-        ("flagged", flagged),
-        ("probability", probability),
-    ):
-        readings[name][first : last + 1] += np.add.reduceat(values, edges.astype(int)) / piece
+    mic, clean = (_squares(audio, rate_hz // 100) for audio in (block.mic, block.clean))
+    values = np.array([np.ones_like(error), mic, error, clean, flagged, probability])
+    own, sums = readings[first : last + 1], np.add.reduceat(values, edges.astype(int), axis=1)
+    for name, mean in zip(SUMMED, sums / piece, strict=True):
+        own[name] += mean
 
 
 def _squares(audio: Audio, hop: int) -> Signal:
@@ -121,26 +118,25 @@ class _Comparison:
         readings, mic = self._readings, self._survey.pair.mic
         whites = [mic.white.read(self._start, CHUNK), mic.whitened(self._start, CHUNK, clean)]
         both = np.reshape(whites, (2, -1, PIECE))
-        is_open = (readings["mic_match"] == 0) & (readings["reference"] > 0)
+        is_examined = readings["clean"] > EXAMINED_SHARE * readings["mic"]
+        heard, said = (
+            one[is_examined[self._pieces(one["at"])]] for one in (self._echo, self._talker)
+        )
+        is_open = is_examined & (readings["mic_match"] == 0) & (readings["reference"] > 0)
         is_open &= self._survey.delay_map.has_echo | ~readings["has_talker"]
         mapped = self._shares(both, self._ats[is_open], self._lags[is_open], NEAR_MAP)
         readings["echo_left"][mapped.pieces] = mapped.left
         readings["clean_match"][mapped.pieces] = mapped.strengths
 
         # Of several loudspeakers, each counts by the strength of its match.
-        echo, weights = (
-            self._shares(both, self._echo["at"], self._echo["lag"]),
-            self._echo["strength"],
-        )
+        echo, weights = self._shares(both, heard["at"], heard["lag"]), heard["strength"]
         sums, totals = (
             np.bincount(echo.pieces, x, len(readings)) for x in (weights * echo.left**2, weights)
         )
         readings["echo_left"] += np.sqrt(sums / (totals + 1e-30))
         np.maximum.at(readings["clean_match"], echo.pieces, echo.strengths)
-        talker = self._shares(both, self._talker["at"], self._talker["lag"])
+        talker = self._shares(both, said["at"], said["lag"])
         np.maximum.at(readings["talker_left"], talker.pieces, talker.left)
-        for name in ("echo_left", "clean_match", "talker_left"):
-            readings[name] *= readings["clean"] > EXAMINED_SHARE * readings["mic"]
 
     def _shares(
         self, both: Audio, ats: NDArray[np.int64], lags: NDArray[np.int64], near: int = NEAR_MATCH

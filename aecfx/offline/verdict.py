@@ -124,13 +124,14 @@ class Verdict:
 
 def verdict_of(result: Attempt, delay_map: DelayMap) -> Verdict:
     """Judge all that a result holds. `delay_map` is the one that most of it has followed."""
-    verdict, readings, judge = Verdict(delay_map), result.readings, Judge(result.readings)
+    readings, judge = result.readings, Judge(result.readings)
+    if readings["is_cut"].any() and not judge.is_cut.any():
+        delay_map = delay_map.relabelled(Kind.LOST_REFERENCE, Kind.NO_ECHO)
+    verdict = Verdict(delay_map)
     if echoes := delay_map.of_kind(Kind.ECHO):
         last = echoes[-1]
         verdict = Verdict(delay_map, float(1000 * last.lag_at_s(last.end_s)), last.drift_ppm)
-    elif (
-        result.aligned and not delay_map.returns_talk
-    ):  # a beep has no match, but an aligner finds it
+    elif result.aligned and not delay_map.returns_talk:  # an aligner finds a beep, a match none
         verdict = Verdict(delay_map, result.aligned.delay_ms, result.aligned.drift_ppm)
     has_echo, end_s = verdict.delay_ms is not None or readings["is_cut"].all(), delay_map.duration_s
     # Without an echo, whatever is left in the output is the near end's.

@@ -118,3 +118,22 @@ def test_a_plain_delay_with_no_room_and_no_talker_is_echo():
     far = np.array([lab.white_noise(4, seed=seed) for seed in (0, 1)])
     mic = np.roll(far.mean(axis=0), 500)
     assert erle_db(mic, aecfx.load("default").cancel(mic, far, RATE_HZ)) > 25
+
+
+def test_a_talker_whose_words_the_far_end_says_at_another_time():
+    voices = np.concatenate([lab.speech(number, 15) for number in range(4)])
+    has_far = np.arange(len(voices)) % (6 * RATE_HZ) < 3 * RATE_HZ
+    far, near = voices * has_far, in_room(np.roll(voices, 15 * RATE_HZ) * ~has_far, 9)
+    check_against_a_stream(in_room(far, 0, 0.04), near, np.float32(far))
+
+
+@pytest.mark.parametrize(
+    "is_lost", [False, True], ids=["a talker cuts in", "the reference is lost"]
+)
+def test_gaps_in_the_reference_are_a_fault_only_if_the_loudspeakers_play_on(is_lost, caplog):
+    has_far, has_near = TIMES_S % 6 < 3.5, TIMES_S % 6 > 2.5
+    far, voice = (lab.speech(one, SECONDS) + lab.speech(one + 1, SECONDS) for one in (0, 2))
+    mic = in_room(far if is_lost else far * has_far, 0, 0.04)
+    mic += in_room(voice * has_near, 9) * (not is_lost)
+    aecfx.load("default").cancel(np.float32(mic), np.float32(far * has_far), RATE_HZ)
+    assert ("The reference lacks" in caplog.text) == is_lost

@@ -47,8 +47,8 @@ class TalkFlag:
 
     def _is_struck(self, sound: Audio) -> bool:
         """Whether there has lately been a sharp peak that died away at once."""
-        blocks = np.array_split(np.diff(sound) ** 2, 2 * tuning.STRIKE_HOPS)
-        energies = np.array([block.mean() for block in blocks]) + TINY_POWER
+        blocks = np.diff(sound[-2 * tuning.STRIKE_HOPS * (self._hop // 2) - 1 :])
+        energies = np.square(blocks).reshape(2 * tuning.STRIKE_HOPS, -1).mean(axis=1) + TINY_POWER
         peak, latest = energies.max(), energies[-tuning.LATEST_BLOCKS :]
         is_sharp = peak > tuning.STRIKE_CREST * np.median(energies[-2 * tuning.LATEST_BLOCKS :])
         is_strike = is_sharp and peak > tuning.STRIKE_FALL * latest.mean()
