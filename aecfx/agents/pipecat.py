@@ -1,5 +1,6 @@
 """Echo cancellation as the two audio filters of a pipecat transport."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from aecfx.agents.duplex import Duplex, Format
@@ -11,7 +12,13 @@ from aecfx.errors import MissingDependencyError
 
 try:
     from pipecat.audio.filters.base_audio_filter import BaseAudioFilter
-    from pipecat.frames.frames import FilterControlFrame, FilterEnableFrame, InterruptionFrame
+    from pipecat.audio.mixers.base_audio_mixer import BaseAudioMixer
+    from pipecat.frames.frames import (
+        FilterControlFrame,
+        FilterEnableFrame,
+        InterruptionFrame,
+        MixerControlFrame,
+    )
     from pipecat.transports.base_transport import BaseTransport
 except ImportError as error:
     raise MissingDependencyError(f'{error}. Install aecfx with its extra "pipecat".') from None
@@ -41,7 +48,8 @@ class EchoFilters:
     ) -> None:
         self._duplex = Duplex(chain, room, Thresholds(interrupt_ms, interrupt_dbfs))
         self.input: BaseAudioFilter = _InputFilter(self._duplex, mics)
-        self.output: BaseAudioFilter = _OutputFilter(self._duplex, speakers)
+        self._output = _OutputFilter(self._duplex, speakers)
+        self.output: BaseAudioFilter = self._output
 
     @property
     def stats(self) -> Stats | None:
@@ -53,16 +61,23 @@ class EchoFilters:
         return self._duplex.room()
 
     def watch(self, transport: BaseTransport) -> None:
-        """Forget the audio that the transport throws away at an interruption.
+        """Follow what the transport does to its audio behind the output filter.
 
-        A filter is not told of one. It matters if the transport takes audio ahead of its time.
+        At an interruption it throws away what it has taken ahead of time. Its mixer adds sound.
+        Call this before the pipeline starts.
         """
 
         def note(_: Any, frame: Any) -> None:
             if isinstance(frame, InterruptionFrame):
                 self._duplex.drop(keep_s=DEVICE_BUFFER_S)
 
-        transport.output().add_event_handler("on_after_process_frame", note)
+        output: Any = transport.output()
+        output.add_event_handler("on_after_process_frame", note)
+        params = output._params  # it has no public way to its mixer
+        given = params.audio_out_mixer
+        mixers = given if isinstance(given, Mapping) else {None: given} if given else {}
+        if mixer := mixers.get(None):  # the filter, too, serves only the default destination
+            params.audio_out_mixer = {**mixers, None: _ReferenceMixer(mixer, self._output)}
 
 
 class _DuplexFilter(BaseAudioFilter):
@@ -89,9 +104,34 @@ class _InputFilter(_DuplexFilter):
 
 
 class _OutputFilter(_DuplexFilter):
+    has_mixer = False  # which calls `play` itself, with its own sound added
+
     async def start(self, sample_rate: int) -> None:
         self._format = self._format._replace(rate_hz=sample_rate)
         await self._duplex.open_playback(self._format)
 
     async def filter(self, audio: bytes) -> bytes:
+        return audio if self.has_mixer else await self.play(audio)
+
+    async def play(self, audio: bytes) -> bytes:
         return await self._duplex.play(audio, self._format)
+
+
+class _ReferenceMixer(BaseAudioMixer):
+    """Makes the result of the transport's mixer the reference."""
+
+    def __init__(self, mixer: BaseAudioMixer, output: _OutputFilter) -> None:
+        self._mixer, self._output = mixer, output
+
+    async def start(self, sample_rate: int) -> None:
+        self._output.has_mixer = True
+        await self._mixer.start(sample_rate)
+
+    async def stop(self) -> None:
+        await self._mixer.stop()
+
+    async def process_frame(self, frame: MixerControlFrame) -> None:
+        await self._mixer.process_frame(frame)
+
+    async def mix(self, audio: bytes) -> bytes:
+        return await self._output.play(await self._mixer.mix(audio))

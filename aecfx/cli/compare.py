@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from aecfx.cli.options import Choice, choice_options, force_option, json_option, plugin_options
+from aecfx.cli import options
 from aecfx.cli.output import print_json, print_table, progress, say, show
 from aecfx.cli.simulate import report_option, with_scene_options
 from aecfx.errors import RunError
@@ -52,7 +52,7 @@ def _names(ctx: click.Context, option: click.Parameter, lists: tuple[str, ...]) 
     metavar="STAGE.PARAM=A,B,...",
     help="Run each value, as in kalman.tail_ms=100,200,400. Repeat it for a grid.",
 )
-@plugin_options
+@options.plugin_options
 @click.option(
     "--recordings",
     type=click.Path(path_type=Path),
@@ -60,15 +60,15 @@ def _names(ctx: click.Context, option: click.Parameter, lists: tuple[str, ...]) 
     help="Rate real recordings with AECMOS. They are named as for `aecfx batch`.",
 )
 @click.option("--two-pass", is_flag=True, help="Clean them as `cancel` does, not as streams.")
-@choice_options
+@options.choice_options
 @with_scene_options
-@click.option("--jobs", type=click.IntRange(1, 1024), help="Processes.  [default: one a core]")
+@options.jobs_option
 @report_option
 @click.option("--plots", type=click.Path(path_type=Path), metavar="DIR", help="Save them as SVG.")
 @click.option("--csv", "csv_path", metavar="FILE.csv", help="Write a row for each chain.")
 @click.option("--calls-csv", metavar="FILE.csv", help="Write a row for each chain in each call.")
-@json_option
-@force_option
+@options.json_option
+@options.force_option
 def compare(
     names: tuple[str, ...],
     decorrelators: list[str],
@@ -81,7 +81,7 @@ def compare(
     bypassed: tuple[str, ...],
     recordings: Path | None,
     two_pass: bool,
-    choice: Choice,
+    choice: options.Choice,
     scene_options: dict[str, Any],
     jobs: int | None,
     report: str | None,

@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 from aecfx.cli.live import status_line
-from aecfx.cli.options import call_option, force_option, json_option
+from aecfx.cli.options import NumberRange, call_option, force_option, json_option
 from aecfx.cli.output import print_json, print_table, say, show
 
 SWITCH = click.Choice(["on", "off"])
@@ -122,7 +122,7 @@ def save(file: str, force: bool) -> None:
 
 
 @ctl.command()
-@click.argument("seconds", type=click.FloatRange(0.01, 86_400))
+@click.argument("seconds", type=NumberRange(0.01, 86_400))
 @click.argument("folder", metavar="DIR", type=Path)
 @force_option
 def record(seconds: float, folder: Path, force: bool) -> None:
@@ -131,8 +131,6 @@ def record(seconds: float, folder: Path, force: bool) -> None:
     from aecfx.core.processor import Setup
     from aecfx.live.recorder import CallRecorder, RecordedHop, check_folder
 
-    if seconds != seconds:
-        raise click.UsageError("Give the seconds as a number.")
     with _asking() as ask:
         check_folder(folder, force)
         start = ask("audio")

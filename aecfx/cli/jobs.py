@@ -28,7 +28,6 @@ if TYPE_CHECKING:
     from aecfx.jobs.debleed import DebleedResult
 
 USUAL_LOUDNESS_LUFS = -16.0
-MAX_JOBS = 1024
 
 
 @click.command("cancel")
@@ -37,11 +36,7 @@ MAX_JOBS = 1024
 @options.output_option
 @options.chain_options
 @options.pair_options
-@click.option(
-    "--talk",
-    metavar="FILE",
-    help="Also write when the near end talks, as .rttm or Audacity's .txt.",
-)
+@options.talk_option
 @click.option("--report", metavar="FILE.html", help="Also write a page with curves and players.")
 @click.option("--stages", type=Path, metavar="DIR", help="Also write each capture stage's output.")
 @options.force_option
@@ -135,13 +130,11 @@ def _cancel_summary(result: "CancelResult") -> str:
 @click.option("--mix", metavar="FILE", help="Also write a mix that can be published.")
 @click.option(
     "--loudness",
-    type=click.FloatRange(-36, -12),
+    type=options.NumberRange(-36, -12),
     metavar="LUFS",
     help=f"Of the mix.  [default: {USUAL_LOUDNESS_LUFS:g}]",
 )
-@click.option(
-    "--talk", metavar="FILE", help="Also write who talks when, as .rttm or Audacity's .txt."
-)
+@options.talk_option
 @click.option("--report", metavar="FILE.html", help="Also write a page with the turns and players.")
 @options.force_option
 @options.json_option
@@ -162,8 +155,8 @@ def debleed(
     Give a file for each of 2 to 8 people, or their folder, or one file with a track or a channel
     for each. A recorder's own mix is left out. The outputs are on the first track's clock.
     """
-    if loudness is not None and (mix is None or loudness != loudness):
-        raise click.UsageError("--loudness takes a number, and is that of the mix. Add --mix FILE.")
+    if loudness is not None and mix is None:
+        raise click.UsageError("--loudness is that of the mix. Add --mix FILE.")
     from aecfx.jobs.debleed import debleed_files, prepare_outputs
     from aecfx.jobs.debleed_inputs import open_session, paths_of
     from aecfx.jobs.mixdown import Mixdown
@@ -255,13 +248,7 @@ def render(
     show_default=True,
     help="Of the clean files.",
 )
-@click.option(
-    "-j",
-    "--jobs",
-    type=click.IntRange(1, MAX_JOBS),
-    metavar="N",
-    help="Worker processes; by default one for each core.",
-)
+@options.jobs_option
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster instead.")
 @click.option("--report", is_flag=True, help="Also write a page for each pair, and index.html.")
 @options.force_option

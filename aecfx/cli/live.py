@@ -107,9 +107,8 @@ def live(
             mics, duration_s = options["mic_channels"], options["duration_s"]
             writer = CleanWriter(target, sample_format, rate_hz, mics, duration_s)
         run.enter_context(session)
-        signals = inputs.enter_context(
-            _caught_signals(ENDING_SIGNALS)
-        )  # until the devices are gone
+        # They are caught until the devices are gone.
+        signals = inputs.enter_context(_caught_signals(ENDING_SIGNALS))
         if options["virtual"] and not resumes:
             save_last(session._preset)
         if writer is not None:

@@ -8,6 +8,7 @@ import click
 
 from aecfx._system import shell_word
 from aecfx._wording import printable, quoted
+from aecfx.cli.options import NumberRange
 from aecfx.cli.output import say, show
 from aecfx.core.limits import MAX_RATE_HZ, MIN_RATE_HZ
 
@@ -57,7 +58,7 @@ def _by_name(flag: str, value: str, text: str) -> Callable[[Any], Any]:
 @click.option("--window", metavar="NAME", help="sqrt-hann, hann, hamming, vorbis or rectangular.")
 @click.option("--window-length", type=SAMPLES, help="The window's length, up to the FFT's.")
 @click.option("--latency", type=click.IntRange(0, 1 << 16), help="The samples by which it is late.")
-@click.option("--scale", type=click.FloatRange(1e-6, 1e10), help="Its value for full scale.")
+@click.option("--scale", type=NumberRange(1e-6, 1e10), help="Its value for full scale.")
 @_by_name(
     "--input",
     "SOURCE:FEATURE",

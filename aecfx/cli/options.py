@@ -1,6 +1,7 @@
 """The options that several commands share, and the chain that they describe."""
 
 import json
+import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, fields
@@ -18,6 +19,18 @@ if TYPE_CHECKING:
 
 Command = Callable[..., Any]
 
+MAX_JOBS = 1024
+
+
+class NumberRange(click.FloatRange):
+    """click's own range lets NaN through."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if math.isnan(number := super().convert(value, param, ctx)):
+            self.fail("nan is not a number.", param, ctx)
+        return number
+
+
 force_option = click.option("--force", is_flag=True, help="Replace existing output.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 plugin_files_option = click.option(
@@ -34,6 +47,16 @@ allow_external_option = click.option(
 call_option = click.option("--call", type=int, metavar="N", help="Which call, if several run.")
 control_option = click.option(
     "--control/--no-control", default=True, help="Serve `aecfx ctl` and the panel.  [default: on]"
+)
+jobs_option = click.option(
+    "-j",
+    "--jobs",
+    type=click.IntRange(1, MAX_JOBS),
+    metavar="N",
+    help="Worker processes.  [default: one for each core]",
+)
+talk_option = click.option(
+    "--talk", metavar="FILE", help="Also write who talks when, as .rttm or Audacity's .txt."
 )
 output_option = click.option(
     "-o",

@@ -15,7 +15,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from aecfx._system import shell_word
-from aecfx.cli.options import ChainSource, Choice, call_option, chain_options, choice_options
+from aecfx.cli.options import (
+    ChainSource,
+    Choice,
+    NumberRange,
+    call_option,
+    chain_options,
+    choice_options,
+)
 from aecfx.cli.output import say, show
 from aecfx.control.client import POLL_S, Address, connected, find_call
 from aecfx.errors import AecfxError
@@ -36,7 +43,7 @@ BROWSER_START_S = 60.0
 @click.option(
     "--start",
     "start_s",
-    type=click.FloatRange(0, 1e6),
+    type=NumberRange(0, 1e6),
     default=0.0,
     metavar="SECONDS",
     help=f"Of a recording, {EXCERPT_S} s are played from here.",
@@ -61,8 +68,8 @@ def panel(
                 "Those options are for a recording. Name one, or leave them out."
             )
         return _open(find_call(call), print_url)
-    if call is not None or start_s != start_s:
-        raise click.UsageError("A recording takes no --call, and a number for --start.")
+    if call is not None:
+        raise click.UsageError("--call is for a running call. Leave it out with a recording.")
 
     from aecfx.control.recording import open_recording
     from aecfx.control.server import serving

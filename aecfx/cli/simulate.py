@@ -1,6 +1,5 @@
 """The commands `simulate` and `demo`, and the options of a scene, which `compare` shares."""
 
-import math
 from collections.abc import Callable
 from functools import wraps
 from importlib.util import find_spec
@@ -10,15 +9,8 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from aecfx.cli.options import ChainSource, chain_options, force_option, json_option
+from aecfx.cli.options import ChainSource, NumberRange, chain_options, force_option, json_option
 from aecfx.cli.output import print_json, print_table, progress, say, show
-
-
-class _NumberRange(click.FloatRange):
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        if math.isnan(number := super().convert(value, param, ctx)):
-            self.fail("nan is not a number.", param, ctx)
-        return number
 
 
 def _option(names: str, kind: Any, default: Any, text: str) -> click.Option:
@@ -35,7 +27,7 @@ def _option(names: str, kind: Any, default: Any, text: str) -> click.Option:
     )
 
 
-_TIME, _DELAY = _NumberRange(0, 3600), _NumberRange(0, 2000)
+_TIME, _DELAY = NumberRange(0, 3600), NumberRange(0, 2000)
 _SCENE_OPTIONS = [
     _option(
         "--conversations: N",
@@ -43,7 +35,7 @@ _SCENE_OPTIONS = [
         None,
         "Run so many random conversations on imperfect devices, and give the mean figures.",
     ),
-    _option("--seconds: S", _NumberRange(1, 3600), 20, "The scene's length."),
+    _option("--seconds: S", NumberRange(1, 3600), 20, "The scene's length."),
     _option("--rate rate_hz: HZ", int, 16_000, "The sample rate."),
     _option("--speakers: N", int, 2, "Loudspeakers; a --far file brings its own number."),
     _option("--mics: N", int, 1, "Microphones."),
@@ -62,25 +54,25 @@ _SCENE_OPTIONS = [
         "The image method, decaying noise, or impulse responses: channel mics*s+m leads from "
         "loudspeaker s to microphone m.",
     ),
-    _option("--t60 t60_s: S", _NumberRange(0.01, 2), 0.25, "The reverberation time."),
+    _option("--t60 t60_s: S", NumberRange(0.01, 2), 0.25, "The reverberation time."),
     _option("--talker-change talker_change_s: S", _TIME, None, "When a second talker takes over."),
     _option("--path-change path_change_s: S", _TIME, None, "When things in the room move."),
     _option("--double-talk double_talk_s: S", _TIME, None, "When a near-end talker joins."),
-    _option("--near-db: DB", _NumberRange(-60, 20), 0, "That talker's level over the echo."),
-    _option("--noise-db: DB", _NumberRange(-120, 20), -45, "The noise's level over the echo."),
+    _option("--near-db: DB", NumberRange(-60, 20), 0, "That talker's level over the echo."),
+    _option("--noise-db: DB", NumberRange(-120, 20), -45, "The noise's level over the echo."),
     _option("--delay-ms: MS", _DELAY, 40, "From playback to the loudspeakers."),
     _option("--delay-jump: S MS", (_TIME, _DELAY), None, "When the delay jumps, and to what."),
     _option(
-        "--drift-ppm: PPM", _NumberRange(-1000, 1000), 0, "How fast the microphone's clock runs."
+        "--drift-ppm: PPM", NumberRange(-1000, 1000), 0, "How fast the microphone's clock runs."
     ),
     _option(
         "--saturation-db: DB",
-        _NumberRange(-20, 60),
+        NumberRange(-20, 60),
         None,
         "The loudspeakers' soft limit over their RMS level; 10 is overdriven.",
     ),
     _option(
-        "--clip-dbfs: DB", _NumberRange(-60, 0), None, "The microphones' limit; echo RMS is -28."
+        "--clip-dbfs: DB", NumberRange(-60, 0), None, "The microphones' limit; echo RMS is -28."
     ),
     click.Option(["--headset"], is_flag=True, help="No echo reaches the microphones."),
     _option("--seed: N", click.IntRange(0), 0, "Picks the positions and the noise."),

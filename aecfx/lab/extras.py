@@ -12,7 +12,8 @@ def require(module: str, purpose: str, extra: str = "lab") -> Any:
         return import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
+        alone = f"Run `pip install {package}`, or install" if extra == "lab" else "Install"
         raise MissingDependencyError(
             f"{purpose} needs {package}, which cannot be imported ({error}). "
-            f'Install the {extra} extra: run `pip install ".[{extra}]"` in a clone of aecfx.'
+            f'{alone} the {extra} extra with `pip install ".[{extra}]"` in a clone of aecfx.'
         ) from None

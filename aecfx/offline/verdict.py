@@ -87,7 +87,7 @@ class Verdict:
             return "The reference lacks what was played there. Find a whole recording of it."
         if self.unjudged_s:
             return "That sound was kept. Listen there: it is echo if the reference was cut short."
-        if self.delay_ms is None:
+        if self.delay_ms is None and not self.delay_map.returns_talk:  # which has its own warning
             return (
                 "With a headset that is right. Otherwise the two are unrelated or swapped: check "
                 "that they are of one call, and name the microphone first."

@@ -4,6 +4,7 @@ import asyncio
 
 import numpy as np
 import pytest
+from pipecat.audio.mixers.base_audio_mixer import BaseAudioMixer
 from pipecat.frames import frames
 from pipecat.pipeline.pipeline import Pipeline
 from pipecat.pipeline.worker import PipelineWorker
@@ -29,6 +30,8 @@ class Loudspeaker(BaseOutputTransport):
 
     async def write_audio_frame(self, frame):
         self.desk.buffer += frame.audio
+        while self._params.audio_out_mixer and len(self.desk.buffer) > self.desk.voice_hz // 2:
+            await asyncio.sleep(0)  # a mixer never runs dry, so it is held to 250 ms ahead
         return True
 
     async def process_frame(self, frame, direction):
@@ -62,9 +65,29 @@ class Recogniser(FrameProcessor):
             await self.push_frame(frame, direction)
 
 
+class Radio(BaseAudioMixer):
+    def __init__(self, programme):
+        self.samples, self.is_on = np.frombuffer(programme, "<i2"), False
+
+    async def start(self, sample_rate):
+        self.is_on = True
+
+    async def stop(self):
+        self.is_on = False
+
+    async def process_frame(self, frame):
+        self.is_on = frame.enable
+
+    async def mix(self, audio):
+        voice = np.frombuffer(audio, "<i2")
+        self.samples = np.roll(self.samples, -len(voice))
+        return (voice + self.is_on * self.samples[: len(voice)]).tobytes()
+
+
 class Call:
-    def __init__(self, desk, is_watched=True):
+    def __init__(self, desk, is_watched=True, mixer=None):
         params = TransportParams(audio_in_enabled=True, audio_out_enabled=True)
+        params.audio_out_mixer = mixer
         example = desk.run_example("pipecat", params=params, Transport=Transport)
         self.desk, self.echo, self.recogniser = desk, example["echo"], Recogniser()
         self.transport = example["transport"] if is_watched else Transport(params)
@@ -147,4 +170,20 @@ def test_the_volume_acts_after_the_filter_and_is_followed(desk):
     Call(desk).run(script)
     assert np.divide(peaks, peaks[0]) == pytest.approx([1, 0.25, 0, 1], abs=0.01)
     assert desk.drop_db(9, 12) > 30
+    assert not any(flags)
+
+
+@pytest.mark.parametrize("by_destination", [False, True])
+def test_the_echo_of_a_mixer_goes_too(desk, by_destination):
+    async def script(call):
+        await call.wait(4, until=lambda: flags.append(call.echo.stats.interrupting))
+        await call.send(frames.TTSAudioRawFrame(desk.sentence(2), desk.voice_hz, 1))
+        await call.wait(3, until=lambda: flags.append(call.echo.stats.interrupting))
+        await call.send(frames.MixerEnableFrame(False))
+        await call.wait(0.1)
+        assert not radio.is_on
+
+    flags, radio = [], Radio(desk.sentence(8, voice=1))
+    Call(desk, mixer={None: radio} if by_destination else radio).run(script)
+    assert min(desk.drop_db(2, 4), desk.drop_db(4, 7)) > 30
     assert not any(flags)

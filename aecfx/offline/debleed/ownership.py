@@ -75,7 +75,7 @@ class SharedSounds(NamedTuple):
 def shared_sounds(pair: SignalPair) -> SharedSounds | None:
     """None if two tracks have no sound in common."""
     matches, drift = _matches(pair, 0)
-    if len(matches) and np.ptp(lags := _steady_lags(matches, drift)) > LONGEST_DELAY_S * RATE_HZ:
+    if len(matches) and np.ptp(lags := _without_drift(matches, drift)) > LONGEST_DELAY_S * RATE_HZ:
         # A passage that is repeated matches in two places. Now that the usual lag is known, the
         # search can try that one first.
         matches, drift = _matches(pair, round(np.median(lags)))
@@ -87,7 +87,7 @@ def shared_sounds(pair: SignalPair) -> SharedSounds | None:
     own, others = _unshared(pair, matches), _unshared(pair.exchanged(), exchanged(matches))
     evidence = dryness_db.clip(-2, 2) / DRYNESS_DB + levels_db / LEVEL_DB
     evidence += UNSHARED_VOTE * (others - own) / (others + own + 2 * PRIOR_COUNT)
-    scores = _scores(_steady_lags(matches, drift), levels_db, evidence)
+    scores = _scores(_without_drift(matches, drift), levels_db, evidence)
     return SharedSounds(matches, drift, levels_db, scores, _is_copy(pair, matches))
 
 
@@ -103,7 +103,7 @@ def _matches(pair: SignalPair, first_lag: int) -> tuple[Matches, float]:
     return matches[is_near & matches["leads"] & (matches["strength"] > SURE_STRENGTH)], drift
 
 
-def _steady_lags(matches: Matches, drift: float) -> Values:
+def _without_drift(matches: Matches, drift: float) -> Values:
     return matches["lag"] - drift * matches["at"]
 
 
