@@ -86,6 +86,11 @@ class HoldBack:
         self._idle_at = None
         return self._towards_wanted(findings, mic, clean_energy, is_late)
 
+    def end(self) -> None:
+        """Hold nothing back from the next pauses on, and say nothing more."""
+        self._wanted_hops = self._most_hops = 0
+        self._told, self._idle_at = {HELD, IN_DOUBT, TOO_LATE}, None
+
     def _towards_wanted(
         self, findings: Findings, mic: Audio, clean_energy: float, is_late: bool
     ) -> int:

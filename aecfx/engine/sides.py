@@ -16,6 +16,7 @@ from aecfx.engine.faults import Fault
 from aecfx.engine.hold_back import HoldBack
 from aecfx.engine.interruption import Interruption, Thresholds
 from aecfx.engine.mismatch import MismatchWatch
+from aecfx.engine.monitor import MonitorWatch
 from aecfx.engine.series import Series
 from aecfx.errors import AudioError
 
@@ -71,7 +72,8 @@ class CaptureSide:
         block: int,
         faults: list[Fault],
         thresholds: Thresholds,
-        hold_back: HoldBack,
+        max_hold_ms: float,
+        warns: bool,
     ) -> None:
         self.series = Series(plugins, setup, faults)
         self.findings = Findings(echo_paths=self.series.echo_paths)
@@ -80,6 +82,8 @@ class CaptureSide:
         self.notes: list[HopNote] = []  # on the latest block, unless it is metered
         self._gaps: _Gaps | None = None
         self.mismatch_watch: MismatchWatch | None = None
+        self._hold_back = HoldBack(setup, max_hold_ms, warns)
+        self._monitor = MonitorWatch(setup, self._hold_back, warns)
         self._skipped_frames = 0  # to tell the processors with the next hop
         self._skipped_reference: Audio | None = None
         self._block, self._hop, self._mics = block, setup.hop, setup.channels
@@ -87,7 +91,7 @@ class CaptureSide:
         self._reference = np.zeros((setup.speakers, setup.hop), np.float32)
         rows = setup.channels + setup.speakers
         self._reblocker = Reblocker(setup.hop, block, rows, setup.channels)
-        self._hold_back, self._held = hold_back, deque[tuple[Audio, Lost]]()  # microphone hops
+        self._held = deque[tuple[Audio, Lost]]()  # microphone hops
         self._passed: list[Audio] = []  # of the reference, while the stages wait for those
         self._rising = np.minimum(np.arange(setup.hop) / (SEAM_S * setup.rate_hz), 1, dtype="f4")
         self._usable = unchecked(make_usable)
@@ -173,7 +177,8 @@ class CaptureSide:
         return clean * self._rising if resumes else clean
 
     def _run_hop(self, mic: Audio, reference: Audio, lost: Lost) -> Audio:
-        self._mic[...], self._reference[...] = mic, reference
+        delay = self._monitor.delay
+        self._mic[...], self._reference[...] = mic, delay(reference) if delay else reference
         mic_energy, reference_energy = self._usable(self._mic), self._usable(self._reference)
         capture, findings = Capture(self._mic, self._reference, self.findings), self.findings
         if self._skipped_frames:
@@ -188,6 +193,9 @@ class CaptureSide:
         self.interruption.add(findings, mic_energy, clean_energy, reference_energy)
         if (watch := self.mismatch_watch) and not watch.is_over:
             watch.add(mic_energy, reference_energy, findings)
+        energies = mic_energy, reference_energy
+        if frames := self._monitor.added_frames(findings, self._mic, self._reference, energies):
+            self.note_skip(-frames, None)
         if self._gaps:  # whose cuts rest on the latency
             return clean
         more_hops = self._hold_back.change(findings, self._mic, self._reference, clean_energy)

@@ -28,7 +28,6 @@ from aecfx.dsp.levels import clip, usable_copy
 from aecfx.dsp.resampling import Resampler
 from aecfx.engine.chain import BaseChain, ChainT, with_bypass, with_value
 from aecfx.engine.faults import Fault, FaultError
-from aecfx.engine.hold_back import HoldBack
 from aecfx.engine.interruption import Thresholds
 from aecfx.engine.meters import Meter, StageOutputs, Stats, meters_of, remove_gauges
 from aecfx.engine.mismatch import MismatchWatch
@@ -106,9 +105,14 @@ class Stream(Generic[ChainT]):
             playback = PlaybackSide(
                 chain.playback, self._playback_setup, self._playback_block, faults
             )
-            hold_back = HoldBack(self._capture_setup, self._max_hold_ms, self._warns)
             capture = CaptureSide(
-                chain.capture, self._capture_setup, self._block, faults, self._thresholds, hold_back
+                chain.capture,
+                self._capture_setup,
+                self._block,
+                faults,
+                self._thresholds,
+                self._max_hold_ms,
+                self._warns,
             )
             if self._room:
                 capture.series.start_from(self._room)

@@ -97,6 +97,25 @@ def test_a_talker_whom_the_reference_repeats_is_not_waited_for(way, late_s):
     clean, latencies = streamed(near + is_heard * later(in_room(reference), 0.01), reference)
     assert set(latencies) == {HOP}
     assert kept(clean, near) > 0.7 or late_s < 0.02  # so near, the canceller predicts a voice
+    assert kept(*last(4, clean, near)) > 0.7 or way != "monitor"
+
+
+@pytest.mark.parametrize("late_s", [0, 0.001, 0.006, 0.015])
+@pytest.mark.parametrize("echo_gain", [0, 1], ids=["headset", "loudspeaker"])
+def test_a_talker_is_kept_if_the_reference_is_a_mix_of_the_whole_call(echo_gain, late_s, caplog):
+    far, voice = np.pad(lab.speech(0, 4), (0, 6 * RATE_HZ)), np.pad(lab.speech(2, 6), (64_000, 0))
+    near = in_room(voice, seed=4)
+    mic = near + echo_gain * later(in_room(far), 0.04)
+    clean, _ = streamed(mic, far + later(mic, late_s))
+    assert kept(*last(4, clean, near)) > 0.7
+    assert caplog.text.count("holds the microphone's own sound") == 1
+
+
+def test_an_echo_without_a_delay_or_a_room_is_no_monitor(caplog):
+    far, near = lab.speech(0, 8), np.pad(lab.speech(2, 2), (3 * RATE_HZ, 3 * RATE_HZ))
+    clean, _ = streamed(mic := 0.5 * far + near, far)
+    assert erle_db(*last(2, clean, mic)[::-1]) > 30
+    assert not caplog.messages
 
 
 def test_a_close_microphone_in_the_reference_is_not_taken_for_the_known_echo():
