@@ -68,28 +68,27 @@ class HoldBack:
         # Of an echo that came after its reference. It is only examined if that turns late.
         self._known: _Excerpt | None = None
         self._next_known: _Excerpt | None = None
-        self._idle_at: float | None = None  # a delay at which there is nothing to do
+        self.idle_at: float | None = None  # a delay at which there is nothing to do
         self._level, self._late_hops = 0.0, 0
         self._may_release, self._cause = True, ""
 
     def change(self, findings: Findings, mic: Audio, reference: Audio, clean_energy: float) -> int:
         """Take a hop as the stages saw it. Return by how many hops the hold-back changes."""
-        if (delay := findings.delay_frames) == self._idle_at or delay is None:
-            return 0
+        delay = findings.delay_frames or 0.0
         if is_late := delay < -self._late_frames:
             self._judge(delay, mic, reference)
         else:
             self._watch(delay, findings, mic, reference)
         if self._wanted_hops == self.hops:
-            self._idle_at = None if is_late or self._next_known else delay
+            self.idle_at = None if is_late or self._next_known else delay
             return 0
-        self._idle_at = None
+        self.idle_at = None
         return self._towards_wanted(findings, mic, clean_energy, is_late)
 
     def end(self) -> None:
         """Hold nothing back from the next pauses on, and say nothing more."""
         self._wanted_hops = self._most_hops = 0
-        self._told, self._idle_at = {HELD, IN_DOUBT, TOO_LATE}, None
+        self._told, self.idle_at = {HELD, IN_DOUBT, TOO_LATE}, None
 
     def _towards_wanted(
         self, findings: Findings, mic: Audio, clean_energy: float, is_late: bool

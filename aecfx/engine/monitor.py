@@ -36,14 +36,11 @@ class MonitorWatch:
         self.delay: Delay | None = None  # for the reference, once a copy has been found
         self._setup, self._hold_back, self._warns = setup, hold_back, warns
         self._earliest, self._latest = -LATEST_S * setup.rate_hz, SAME_INSTANT_S * setup.rate_hz
-        self._energies = deque[tuple[float, float]](maxlen=KEPT_HOPS)
+        self.energies = deque[tuple[float, float]](maxlen=KEPT_HOPS)  # of both, for the side to add
         self._window: list[Audio] = []
 
-    def added_frames(
-        self, findings: Findings, mic: Audio, reference: Audio, energies: tuple[float, float]
-    ) -> int:
+    def added_frames(self, findings: Findings, mic: Audio, reference: Audio) -> int:
         """Take a hop as the stages saw it. Return by how much the reference is delayed from now."""
-        self._energies.append(energies)
         delay, held = findings.delay_frames, self._hold_back.hops * self._setup.hop
         if delay is None or not self._earliest < delay - held < self._latest:
             return 0
@@ -74,7 +71,7 @@ class MonitorWatch:
         return fits.max(), np.fft.fftfreq(size, rate_hz / frames)[fits.argmax()]
 
     def _has_unheard_sound(self) -> bool:
-        energies = np.array(self._energies)
+        energies = np.array(self.energies)
         mic, reference = (energies / (energies[-WINDOW_HOPS:].mean(axis=0) + 1e-30)).T
         is_unheard = (reference > LOUD_SHARE) & (mic > 0) & (mic < UNHEARD_SHARE * reference)
         return bool(is_unheard.sum() >= LEAST_UNHEARD_HOPS)

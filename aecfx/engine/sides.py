@@ -177,13 +177,14 @@ class CaptureSide:
         return clean * self._rising if resumes else clean
 
     def _run_hop(self, mic: Audio, reference: Audio, lost: Lost) -> Audio:
-        delay = self._monitor.delay
-        self._mic[...], self._reference[...] = mic, delay(reference) if delay else reference
+        monitor, hold_back = self._monitor, self._hold_back
+        self._mic[...] = mic
+        self._reference[...] = monitor.delay(reference) if monitor.delay else reference
         mic_energy, reference_energy = self._usable(self._mic), self._usable(self._reference)
         capture, findings = Capture(self._mic, self._reference, self.findings), self.findings
         if self._skipped_frames:
             capture.skipped_frames, self._skipped_frames = self._skipped_frames, 0
-            capture.skipped_reference = self._skipped_reference
+            capture.skipped_reference, self._skipped_reference = self._skipped_reference, None
         capture.lost = lost
         self.series.process(capture)
         clean = capture.signal
@@ -193,12 +194,15 @@ class CaptureSide:
         self.interruption.add(findings, mic_energy, clean_energy, reference_energy)
         if (watch := self.mismatch_watch) and not watch.is_over:
             watch.add(mic_energy, reference_energy, findings)
-        energies = mic_energy, reference_energy
-        if frames := self._monitor.added_frames(findings, self._mic, self._reference, energies):
-            self.note_skip(-frames, None)
-        if self._gaps:  # whose cuts rest on the latency
+        monitor.energies.append((mic_energy, reference_energy))
+        # The cuts of a gap rest on the latency, which must not change meanwhile.
+        if (delay_frames := findings.delay_frames) is None or self._gaps:
             return clean
-        more_hops = self._hold_back.change(findings, self._mic, self._reference, clean_energy)
+        if delay_frames < self._hop or hold_back.hops:
+            self._skipped_frames -= monitor.added_frames(findings, self._mic, self._reference)
+        if delay_frames == hold_back.idle_at:
+            return clean
+        more_hops = hold_back.change(findings, self._mic, self._reference, clean_energy)
         if more_hops < 0:
             self.note_skip(-self._hop, None)
             mic, lost = self._held.popleft()

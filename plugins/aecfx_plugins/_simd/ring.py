@@ -4,7 +4,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aecfx import Audio
-from aecfx_plugins._simd import ring
 from aecfx_plugins._simd.jit import inline, lean_kernel, view
 from aecfx_plugins._simd.struct import Struct
 
@@ -83,15 +82,15 @@ def overwrite(ring: SampleRing, past: Audio) -> None:
 
 
 @inline
-def mix_down(audio: Audio, mix: ring.Samples) -> None:
+def mix_down(audio: Audio, mix: Samples) -> None:
     """Mix the channels into one, for estimators that need to know only what played, and when."""
-    ring.clear(mix)
+    clear(mix)
     for channel in range(len(audio)):
         mix_in(audio[channel], channel, mix)
 
 
 @inline
-def mix_in(samples: ring.Samples, channel: int, mix: ring.Samples) -> None:
+def mix_in(samples: Samples, channel: int, mix: Samples) -> None:
     gain = np.float32(NEXT_CHANNEL_GAIN**channel)
     for n in range(len(samples)):
         mix[n] += gain * samples[n]

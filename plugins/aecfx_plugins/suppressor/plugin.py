@@ -56,7 +56,7 @@ class SuppressorProcessor(CheckedProcessor):
         self._take(plugin)
         self._step = bind(step, self.channels[0], *(self._clean,) * 4, SCALES)
         self._talker_returns = False
-        self._flag, self._recents = TalkFlag(setup.hop), [one.recent for one in self.channels]
+        self._flag = TalkFlag(setup.hop)
 
     def prepare_change(self, plugin: Suppressor) -> Callable[[], None]:
         """Take any change in place. The frames overlap, so a new gain fades in."""
@@ -77,12 +77,12 @@ class SuppressorProcessor(CheckedProcessor):
             self._talker_returns = findings.talker_returns
             for channel in self.channels:
                 channel.talker_returns = bool(findings.talker_returns)
-        likeliest = 0
-        for mic, channel in enumerate(self.channels):
+        likeliest = self.channels[0]
+        for channel in self.channels:
             found = self._step(channel, signal, echo, reference, residual_power, cues)
             if found > probability:
-                probability, likeliest = found, mic
+                probability, likeliest = found, channel
         findings.near_end_probability = probability
-        findings.near_end_active = self._flag.update(probability, self._recents[likeliest], echo)
+        findings.near_end_active = self._flag.update(probability, likeliest.recent, echo)
         findings.near_end_share = self._shares if self._steers and cues.has_estimate else None
         capture.signal, capture.residual_power = self._clean, None
