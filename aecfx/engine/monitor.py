@@ -5,7 +5,7 @@ that comes 20 ms later is recognised and kept, so the reference is then delayed 
 """
 
 import logging
-from collections import deque
+from array import array
 
 import numpy as np
 
@@ -36,8 +36,13 @@ class MonitorWatch:
         self.delay: Delay | None = None  # for the reference, once a copy has been found
         self._setup, self._hold_back, self._warns = setup, hold_back, warns
         self._earliest, self._latest = -LATEST_S * setup.rate_hz, SAME_INSTANT_S * setup.rate_hz
-        self.energies = deque[tuple[float, float]](maxlen=KEPT_HOPS)  # of both, for the side to add
+        self._energies, self._at = array("d", [0, 0] * KEPT_HOPS), 0  # a ring of pairs
         self._window: list[Audio] = []
+
+    def note(self, mic: float, reference: float) -> None:
+        """Take the energies of every hop."""
+        energies, at = self._energies, self._at
+        energies[at], energies[at + 1], self._at = mic, reference, (at + 2) % len(energies)
 
     def added_frames(self, findings: Findings, mic: Audio, reference: Audio) -> int:
         """Take a hop as the stages saw it. Return by how much the reference is delayed from now."""
@@ -71,7 +76,7 @@ class MonitorWatch:
         return fits.max(), np.fft.fftfreq(size, rate_hz / frames)[fits.argmax()]
 
     def _has_unheard_sound(self) -> bool:
-        energies = np.array(self.energies)
+        energies = np.roll(self._energies, -self._at).reshape(-1, 2)
         mic, reference = (energies / (energies[-WINDOW_HOPS:].mean(axis=0) + 1e-30)).T
         is_unheard = (reference > LOUD_SHARE) & (mic > 0) & (mic < UNHEARD_SHARE * reference)
         return bool(is_unheard.sum() >= LEAST_UNHEARD_HOPS)

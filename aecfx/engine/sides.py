@@ -194,7 +194,7 @@ class CaptureSide:
         self.interruption.add(findings, mic_energy, clean_energy, reference_energy)
         if (watch := self.mismatch_watch) and not watch.is_over:
             watch.add(mic_energy, reference_energy, findings)
-        monitor.energies.append((mic_energy, reference_energy))
+        monitor.note(mic_energy, reference_energy)
         # The cuts of a gap rest on the latency, which must not change meanwhile.
         if (delay_frames := findings.delay_frames) is None or self._gaps:
             return clean

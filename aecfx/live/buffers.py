@@ -108,7 +108,7 @@ class Pairing:
         self._after_gap = False
 
     def restart(self, now_s: float, queued_frames: int = 0) -> None:
-        """RecordedHop up the lead at once, when a device has begun to deliver."""
+        """Take up the lead at once, when a device has begun to deliver."""
         waiting = self._reference.available - queued_frames - self._mic.available
         self._reference.skip(waiting + self._lead)
         self._begin_window(now_s, after_gap=True)
