@@ -14,7 +14,7 @@ import numpy as np
 
 from aecfx.dsp.response import DIRECT, Response
 from aecfx.offline.decimation import PIECE, RATE_HZ
-from aecfx.offline.lag_tracks import WOBBLE, steady_lags, strongest, sure, weights
+from aecfx.offline.lag_tracks import FAR_LAG, WOBBLE, steady_lags, strongest, sure, weights
 from aecfx.offline.matching import Matches
 from aecfx.offline.response import SignalPair, gain_spreads_db
 from aecfx.offline.stretches import PieceLevels
@@ -27,6 +27,7 @@ SURE_WEIGHT, LEAST_RETURNED_WEIGHT = 150.0, 60.0  # of a track that others follo
 TURN_PIECES, LONG_PIECES, LEAST_OWN = 6, 16, 3
 MOST_PIECES, LEAST_SPREAD_DB = 64, 1.0  # over which the gain is compared
 NEARBY = 10 * RATE_HZ
+LASTING_PIECES = 100  # of a path that is no passage heard twice
 MOST_PATHS = 8  # the heaviest, with which each track is compared
 
 
@@ -93,6 +94,14 @@ class _Path:
         is_near = other.is_sure and abs(self._behind(other)) < STREAM_LAGS.stop
         return is_near and bool(np.isin(self.ats, other.matches["at"]).mean() > 1 / 2)
 
+    def is_stray(self, lasting: list["_Path"]) -> bool:
+        """Whether it has both a lag and a room of its own, which no jump of the delay explains."""
+        return not any(
+            abs(self._behind(one)) < FAR_LAG
+            or self._likeness(one, self.response, one.response) > OTHER_PATH
+            for one in lasting
+        )
+
     def differs_from(self, other: "_Path") -> bool:
         if self.room_db[0] < -ROOM_DB or self.room_db[1] < min(other.room_db[1], 0) - DRIER_DB:
             return True
@@ -133,6 +142,8 @@ def sorted_by_direction(pair: SignalPair, tracks: list[Matches], drift: float) -
     for path in (_Path(pair, track, drift) for track in tracks):
         if not any(one.is_sure and one.takes_in(path) for one in paths[:MOST_PATHS]):
             paths.append(path)
+    lasting = [one for one in paths[:MOST_PATHS] if len(one.ats) >= LASTING_PIECES]
+    paths = [one for one in paths if one in lasting or not (lasting and one.is_stray(lasting))]
     matched = np.concatenate([np.zeros(0, int), *(one.ats for one in paths if one.is_sure)])
     leaders = {
         at: path

@@ -31,7 +31,7 @@ OVER_ECHO = 8.0  # a microphone so far over its echo holds a sound of the near e
 LEFT_PIECES, LEFT_SHARE, GOOD_SHARE = 9, 0.2, 3e-3
 LOST_SHARE, LOST_AMPLITUDE = 0.05, 0.3  # of such a sound, or of the talker's match
 LEAK_SHARE, REMAINING_SHARE = 0.01, 0.1  # of the echo: it is worth another try; it remains
-SECOND, BRIEF, BEFORE_GAP = 4, 2, 6  # pieces
+SECOND, BRIEF = 4, 2  # pieces
 FLAGGED_WORD = 1.6  # pieces of flagged talk that make a word
 
 Values = NDArray[np.float64]  # one for each piece
@@ -95,7 +95,7 @@ class Judge:
     def remains(self) -> Flags:
         """Whether under 10 dB of the echo is removed in the second around it."""
         left, echo = _count(self._echo_left, SECOND), _count(self._echo, SECOND)
-        may_play = self.is_playing | self.is_cut | self._readings["has_talker"]
+        may_play = self.is_playing | self._readings["is_cut"] | self._readings["has_talker"]
         is_echo = (_count(may_play, SECOND) >= SECOND - 1) & (echo > 10 * SECOND * self.floor)
         return is_echo & (left > REMAINING_SHARE * echo)
 
@@ -109,20 +109,9 @@ class Judge:
         is_good = bool(len(shares) and np.quantile(shares, ALONE_QUANTILE) < GOOD_SHARE)
         lasts = _any(_count(is_left, LEFT_PIECES) >= LEFT_PIECES - BRIEF, LEFT_PIECES) & is_good
         is_near = is_left & (lasts | (self._mic > OVER_ECHO * self._most_echo))
-        is_lost = is_near & (self._clean < LOST_SHARE * error) & ~self.is_cut
+        is_lost = is_near & (self._clean < LOST_SHARE * error) & ~readings["is_cut"]
         is_talker = readings["has_talker"] & self.is_audible
         return is_lost | (is_talker & (readings["talker_left"] < LOST_AMPLITUDE))
-
-    @cached_property
-    def is_cut(self) -> Flags:
-        """Whether the loudspeakers play what the reference lacks.
-
-        If a talker runs into most of several such gaps, the far end has only been interrupted.
-        """
-        is_cut, flagged = self._readings["is_cut"], self._readings["flagged"]
-        starts = np.flatnonzero(np.diff(is_cut, prepend=True) & is_cut)
-        talk = [flagged[max(at - BEFORE_GAP, 0) : max(at - BRIEF, 0)].sum() for at in starts]
-        return is_cut & (len(talk) < 2 or np.median(talk) < 1)
 
     @cached_property
     def _stands_out(self) -> Flags:
@@ -161,7 +150,7 @@ class Judge:
             )
             is_unremoved |= (mic - error < SMALL_SHARE * echo) & (mic < AS_USUAL * echo)
         is_unremoved &= ~self._is_cancelled
-        is_cut = self.is_cut & self.is_audible
+        is_cut = self._readings["is_cut"] & self.is_audible
         return is_unremoved | is_cut | (self._matched_echo > SMALL_SHARE * self._clean)
 
     @cached_property

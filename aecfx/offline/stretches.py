@@ -1,13 +1,13 @@
 """What each stretch between the jumps holds: echo, returned talk, no echo or no reference."""
 
-from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
-from aecfx.offline.decimation import PIECE, PIECE_S, RATE_HZ, SILENT_POWER, DecimatedSignal, Signal
+from aecfx.offline.decimation import PIECE, PIECE_S, Signal
 from aecfx.offline.delay_map import Kind, Stretch
+from aecfx.offline.lost_reference import with_losses
 from aecfx.offline.matching import Matches
 from aecfx.offline.response import SignalPair
 
@@ -18,12 +18,6 @@ UNHEARD_PAUSE_SHARE = 0.25  # of such a pause's playback. In the rest a talker m
 ACTIVE_SHARE = 0.05  # of the median power in the matches
 UNHEARD_SHARE = 0.03  # of the echo that the gain leads one to expect
 OWN_FACTOR = 4.0  # over it
-
-EDGE_S, RINGING_S = 0.3, 0.2  # that is examined at an edge; from a gap's start, past its last echo
-SOUNDING_SHARE = 0.01  # of the usual power
-LEAST_ZEROS = 8  # pieces
-# A cut has so much of the power of the last 30 ms in the last 3. A fade has less.
-CUT_FRAMES, BEFORE_CUT_FRAMES, CUT_SHARE = 24, 240, 0.08
 
 
 def stretches_of(
@@ -46,7 +40,10 @@ def stretches_of(
             if len(stretches) > first and stretches[-1].kind is kind:
                 start_s = stretches.pop().start_s
             stretches.append(whole.part(float(start_s), float(end_s), kind))
-    return tuple(with_losses(pair, stretches, np.concatenate(echo)) if echo else stretches)
+    if not echo:
+        return tuple(stretches)
+    path = np.concatenate(echo)
+    return with_losses(pair, stretches, path["at"], usual_powers(pair, path))
 
 
 def _pieces(tracks: list[Matches], count: int) -> np.ndarray:
@@ -116,70 +113,3 @@ def usual_powers(pair: SignalPair, track: Matches) -> tuple[float, float]:
 def _at(powers: Signal, frames: np.ndarray) -> Signal:
     pieces = np.rint(frames / PIECE).astype(int)
     return powers.take(pieces, mode="clip") * ((pieces >= 0) & (pieces < len(powers)))
-
-
-def with_losses(pair: SignalPair, stretches: list[Stretch], path: Matches) -> list[Stretch]:
-    """Tell a reference that was lost from one that had nothing to record.
-
-    A recorder may leave silence out, or write zeros for it. But if the reference stops or starts in
-    mid-sound, and the microphone's sound goes on across that edge, the loudspeakers played on.
-    """
-    least_mic, least_reference = (SOUNDING_SHARE * usual for usual in usual_powers(pair, path))
-    zeros_s, marked = list(_cut_out_s(pair.reference, least_reference)), []
-    for index, gap in enumerate(stretches):
-        before, after = stretches[max(index - 1, 0)], stretches[min(index + 1, len(stretches) - 1)]
-        if gap.kind is Kind.NO_REFERENCE:
-            is_lost = any(
-                _power(pair.mic, *heard_s) > least_mic
-                and _power(pair.reference, played_s, played_s + EDGE_S) > least_reference
-                for heard_s, played_s in _edges_s(before, gap, after)
-            )
-        else:
-            middle_s = (gap.start_s + gap.end_s) / 2
-            is_lost = gap.kind is Kind.NO_ECHO and any(
-                start_s < middle_s - gap.lag_s < end_s
-                and all(
-                    _power(pair.mic, at_s + gap.lag_s, at_s + gap.lag_s + EDGE_S) > least_mic
-                    for at_s in (start_s, end_s - EDGE_S)
-                )
-                for start_s, end_s in zeros_s
-            )
-        marked.append(gap._replace(kind=Kind.LOST_REFERENCE) if is_lost else gap)
-    return marked
-
-
-def _edges_s(
-    before: Stretch, gap: Stretch, after: Stretch
-) -> Iterator[tuple[tuple[float, float], float]]:
-    """For each side that has echo: what to examine of the microphone, and of the reference."""
-    if before.kind is Kind.ECHO and gap.end_s - gap.start_s >= RINGING_S + EDGE_S:
-        start_s = gap.start_s + RINGING_S
-        yield (start_s, start_s + EDGE_S), gap.start_s - before.lag_at_s(gap.start_s) - EDGE_S
-    if after.kind is Kind.ECHO:
-        yield (max(gap.end_s - EDGE_S, gap.start_s), gap.end_s), gap.end_s - after.lag_s
-
-
-def _cut_out_s(reference: DecimatedSignal, least_power: float) -> Iterator[tuple[float, float]]:
-    """The stretches of zeros that begin and end abruptly."""
-    is_silent = np.pad(reference.powers < SILENT_POWER, 1)
-    for first, last in PIECE * np.flatnonzero(np.diff(is_silent)).reshape(-1, 2):
-        sides = (
-            reference.plain.read(first - 2 * PIECE, 2 * PIECE),
-            reference.plain.read(last, 2 * PIECE)[::-1],
-        )
-        is_long = last - first >= LEAST_ZEROS * PIECE
-        if is_long and all(side.var() > least_power and _ends_abruptly(side) for side in sides):
-            yield first / RATE_HZ, last / RATE_HZ
-
-
-def _ends_abruptly(signal: Signal) -> bool:
-    power = np.trim_zeros(signal**2 * (signal**2 > SILENT_POWER), "b")[-BEFORE_CUT_FRAMES:]
-    if len(power) < BEFORE_CUT_FRAMES:
-        return False
-    end = np.flatnonzero(power > CUT_SHARE * power.mean())[-1] + 1  # a resampler rings on
-    return bool(power[:end][-CUT_FRAMES:].mean() > CUT_SHARE * power[:end].mean())
-
-
-def _power(signal: DecimatedSignal, start_s: float, end_s: float) -> float:
-    frames = round((end_s - start_s) * RATE_HZ) + 1
-    return float(signal.plain.read(round(start_s * RATE_HZ), frames).var())

@@ -124,10 +124,7 @@ class Verdict:
 
 def verdict_of(result: Attempt, delay_map: DelayMap) -> Verdict:
     """Judge all that a result holds. `delay_map` is the one that most of it has followed."""
-    readings, judge = result.readings, Judge(result.readings)
-    if readings["is_cut"].any() and not judge.is_cut.any():
-        delay_map = delay_map.relabelled(Kind.LOST_REFERENCE, Kind.NO_ECHO)
-    verdict = Verdict(delay_map)
+    verdict, readings, judge = Verdict(delay_map), result.readings, Judge(result.readings)
     if echoes := delay_map.of_kind(Kind.ECHO):
         last = echoes[-1]
         verdict = Verdict(delay_map, float(1000 * last.lag_at_s(last.end_s)), last.drift_ppm)
