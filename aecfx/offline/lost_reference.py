@@ -1,12 +1,13 @@
 """Tells a reference that was lost from one that had nothing to record.
 
-A recorder may leave silence out, or write zeros for it. But if the reference stops or starts in
-mid-sound, and the microphone's sound goes on across that edge, the loudspeakers may have played on.
-That sound may also be a talker who has taken the turn. The room tells the two apart: each way
-through it leaves a fine ripple of its own on the spectrum, whoever speaks.
+A recorder may leave silence out, or write zeros for it, so a sound in such a gap is often a talker.
+The room tells whether it is echo: each way through it leaves a fine ripple of its own on the
+spectrum, whoever speaks. A weaker sign is a reference that stops or starts in mid-sound, while the
+microphone's sound goes on across that edge.
 """
 
 from collections.abc import Iterator
+from itertools import starmap
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,8 +16,9 @@ from scipy import fft
 from aecfx.dsp.response import SIZE
 from aecfx.offline.decimation import PIECE, PIECE_S, RATE_HZ, SILENT_POWER, DecimatedSignal, Signal
 from aecfx.offline.delay_map import Kind, Stretch
+from aecfx.offline.matching import Matches
 from aecfx.offline.response import WINDOW, SignalPair
-from aecfx.offline.spans import Spans, flagged
+from aecfx.offline.spans import flagged
 
 EDGE_S, RINGING_S = 0.3, 0.2  # that is examined at an edge; from a gap's start, past its last echo
 SOUNDING_SHARE = 0.01  # of the usual power
@@ -24,77 +26,62 @@ LEAST_ZEROS_S, FEW_SILENCES = 2.0, 2
 
 RIPPLE_BINS = slice(100, 1800)  # 200 to 3500 Hz
 DETRENDING = np.eye(17)[8] - 1 / 17  # takes out the mean over 33 Hz, and so a voice's harmonics
-LEAST_PIECES, PART_PIECES, MOST_PARTS, ECHO_PIECES = 4, 12, 20, 96
+LEAST_PIECES, PART_PIECES, MOST_PARTS, ECHO_PIECES = 4, 12, 20, 192
 # As correlations: of two halves of the echo, in a room that shows; and the share of that.
 KNOWN_RIPPLE, SAME_SHARE = 0.3, 0.3
 
-Frames = NDArray[np.int64]
-
 
 def with_losses(
-    pair: SignalPair, stretches: list[Stretch], echo_ats: Frames, usual_powers: tuple[float, float]
+    pair: SignalPair, stretches: list[Stretch], echo: Matches, usual_powers: tuple[float, float]
 ) -> tuple[Stretch, ...]:
-    """`echo_ats` are the pieces that hold echo, and `usual_powers` those of both sides there."""
+    """`usual_powers` are those of the microphone and the reference in the echo's matches."""
     least_mic, least_reference = (SOUNDING_SHARE * usual for usual in usual_powers)
     silences_s = flagged(pair.reference.powers < SILENT_POWER, PIECE_S)
     silences_s = [(a, b) for a, b in silences_s if b - a >= LEAST_ZEROS_S]
-    zeros_s = _between_sounds(pair.reference, silences_s, least_reference)
+
+    def goes_on(heard_s: float, played_s: float) -> bool:
+        return (
+            _power(pair.mic, heard_s) > least_mic
+            and _power(pair.reference, played_s) > least_reference
+        )
+
     marked = []
     for index, gap in enumerate(stretches):
         before, after = stretches[max(index - 1, 0)], stretches[min(index + 1, len(stretches) - 1)]
+        middle_s = (gap.start_s + gap.end_s) / 2 - gap.lag_s
+        zeros_s = [one for one in silences_s if one[0] < middle_s < one[1]]
         if gap.kind is Kind.NO_REFERENCE:
-            is_lost = any(
-                _power(pair.mic, *heard_s) > least_mic
-                and _power(pair.reference, played_s, played_s + EDGE_S) > least_reference
-                for heard_s, played_s in _edges_s(before, gap, after)
-            )
-        else:
-            middle_s = (gap.start_s + gap.end_s) / 2
-            is_lost = gap.kind is Kind.NO_ECHO and any(
-                start_s < middle_s - gap.lag_s < end_s
-                and all(
-                    _power(pair.mic, at_s + gap.lag_s, at_s + gap.lag_s + EDGE_S) > least_mic
-                    for at_s in (start_s, end_s - EDGE_S)
-                )
-                for start_s, end_s in zeros_s
-            )
-        if is_lost:
-            is_echo = _has_the_echos_room(pair.mic, gap, echo_ats, least_mic)
+            is_unusual, is_cut = True, any(starmap(goes_on, _edges_s(before, gap, after)))
+        elif gap.kind is Kind.NO_ECHO and zeros_s:
+            ((start_s, end_s),) = zeros_s
             # A reference that often falls silent does so whenever the far end does.
-            is_unusual = gap.kind is Kind.NO_REFERENCE or len(silences_s) <= FEW_SILENCES
-            is_lost = is_unusual if is_echo is None else is_echo
+            is_unusual = len(silences_s) <= FEW_SILENCES
+            is_cut = goes_on(start_s + gap.lag_s, start_s - PIECE_S - EDGE_S / 2)
+            is_cut &= goes_on(end_s + gap.lag_s - EDGE_S, end_s + PIECE_S - EDGE_S / 2)
+        else:
+            is_unusual = is_cut = False
+        is_echo = (is_unusual or is_cut) and _has_the_echos_room(pair.mic, gap, echo, least_mic)
+        is_lost = is_unusual and is_cut if is_echo is None else is_echo
         marked.append(gap._replace(kind=Kind.LOST_REFERENCE) if is_lost else gap)
     return tuple(marked)
 
 
-def _edges_s(
-    before: Stretch, gap: Stretch, after: Stretch
-) -> Iterator[tuple[tuple[float, float], float]]:
-    """For each side that has echo: what to examine of the microphone, and of the reference."""
+def _edges_s(before: Stretch, gap: Stretch, after: Stretch) -> Iterator[tuple[float, float]]:
+    """For each side that has echo: where to examine the microphone, and the reference."""
     if before.kind is Kind.ECHO and gap.end_s - gap.start_s >= RINGING_S + EDGE_S:
-        start_s = gap.start_s + RINGING_S
-        yield (start_s, start_s + EDGE_S), gap.start_s - before.lag_at_s(gap.start_s) - EDGE_S
+        yield gap.start_s + RINGING_S, gap.start_s - before.lag_at_s(gap.start_s) - EDGE_S
     if after.kind is Kind.ECHO:
-        yield (max(gap.end_s - EDGE_S, gap.start_s), gap.end_s), gap.end_s - after.lag_s
-
-
-def _between_sounds(reference: DecimatedSignal, silences_s: Spans, least_power: float) -> Spans:
-    """The silences that have sound just before and just after them."""
-    return [
-        (start_s, end_s)
-        for start_s, end_s in silences_s
-        if _power(reference, start_s - 2 * PIECE_S, start_s) > least_power
-        and _power(reference, end_s, end_s + 2 * PIECE_S) > least_power
-    ]
+        yield gap.end_s - EDGE_S, gap.end_s - after.lag_s
 
 
 def _has_the_echos_room(
-    mic: DecimatedSignal, gap: Stretch, echo_ats: Frames, least_power: float
+    mic: DecimatedSignal, gap: Stretch, echo: Matches, least_power: float
 ) -> bool | None:
     """Whether any part of the gap's sound came the echo's way. None if that cannot be told."""
     first, last = (round(at_s / PIECE_S) for at_s in (gap.start_s, gap.end_s))
     sounding = PIECE * (first + np.flatnonzero(mic.powers[first:last] > least_power))
-    nearest = np.sort(echo_ats[np.argsort(abs(echo_ats - PIECE * first))[:ECHO_PIECES]])
+    near = echo[np.argsort(abs(echo["at"] - PIECE * first))[:ECHO_PIECES]]
+    nearest = np.sort(near["at"][near["strength"] >= np.median(near["strength"])])  # free of talk
     if min(len(sounding), len(nearest) // 2) < LEAST_PIECES:
         return None
     halves = [_ripple(mic, half) for half in np.array_split(nearest, 2)]
@@ -105,7 +92,7 @@ def _has_the_echos_room(
     return any(max(ripple @ half for half in halves) > SAME_SHARE * own for ripple in ripples)
 
 
-def _ripple(mic: DecimatedSignal, ats: Frames) -> Signal:
+def _ripple(mic: DecimatedSignal, ats: NDArray[np.int64]) -> Signal:
     """The fine structure of the mean log spectrum around these pieces, at unit length."""
     frames = np.array([mic.plain.read(at - PIECE // 2, SIZE) for at in ats])
     levels = np.log(abs(fft.rfft(frames * WINDOW))[:, RIPPLE_BINS] + 1e-9).mean(axis=0)
@@ -113,6 +100,5 @@ def _ripple(mic: DecimatedSignal, ats: Frames) -> Signal:
     return levels / (np.linalg.norm(levels) + 1e-30)
 
 
-def _power(signal: DecimatedSignal, start_s: float, end_s: float) -> float:
-    frames = round((end_s - start_s) * RATE_HZ) + 1
-    return float(signal.plain.read(round(start_s * RATE_HZ), frames).var())
+def _power(signal: DecimatedSignal, start_s: float) -> float:
+    return float(signal.plain.read(round(start_s * RATE_HZ), round(EDGE_S * RATE_HZ)).var())

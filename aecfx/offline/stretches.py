@@ -43,7 +43,7 @@ def stretches_of(
     if not echo:
         return tuple(stretches)
     path = np.concatenate(echo)
-    return with_losses(pair, stretches, path["at"], usual_powers(pair, path))
+    return with_losses(pair, stretches, path, usual_powers(pair, path))
 
 
 def _pieces(tracks: list[Matches], count: int) -> np.ndarray:
