@@ -113,7 +113,9 @@ def _jump(pair: SignalPair, lines: list[Line], line: Line, step: float) -> float
     if correlation < LEAST_CORRELATION:  # another room, or another loudspeaker
         return step if abs(step) > SEARCHED else 0.0
     _, staying = lines[-1].response(pair, ats).shift_from(known, LEAST_JUMP)
-    is_jump = abs(step + shift) > LEAST_JUMP and staying < STAYING_SHARE * correlation
+    # Far away, what stays is a passage that is played twice, and it will end.
+    is_gone = staying < STAYING_SHARE * correlation or abs(step) > RATE_HZ
+    is_jump = abs(step + shift) > LEAST_JUMP and is_gone
     return step + shift if is_jump else 0.0
 
 

@@ -5,7 +5,7 @@ those does, the wide search proposes others within a minute. What is then still 
 looked for in the whole reference. Nothing is decided here.
 """
 
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from itertools import pairwise
@@ -131,7 +131,7 @@ class _Search:
     def follow(self, starts: Iterable[int], lag: int) -> None:
         """Go through these blocks from one lag, and through each jump of up to a minute."""
         recent, unexplained = deque[int](maxlen=RECENT_BLOCKS), deque[int](maxlen=REVISITED_BLOCKS)
-        centres = [lag]
+        centres, explained = [lag], Counter[int]()  # the blocks that each lag has explained
         self._wide.follow(lag)
         for start in starts:
             recent.append(start)
@@ -145,7 +145,10 @@ class _Search:
             if found:
                 unexplained.clear()
                 self._wide.follow(found[0])
-                centres = _apart([*found, *centres], REACH // 2)[:CENTRES]
+                explained.update(one - one % EDGE for one in found)
+                # The usual lag stays, or the repeats of a loop would crowd it out.
+                latest = _apart([*found, *centres], REACH // 2)[:CENTRES]
+                centres = _apart([*latest, explained.most_common(1)[0][0]], REACH // 2)
 
     def _is_open(self, start: int, lag: int) -> bool:
         """Whether a block needs the wide search. Talk in the far end's pauses gets it rarely."""

@@ -15,6 +15,7 @@ KINDS = [Kind.ECHO, Kind.NO_ECHO, Kind.RETURNED_TALK]
 LEAST_PAUSE, MARGIN = 8, 2  # pieces: between matches, for no echo; around them
 UNHEARD_PAUSE_SHARE = 0.25  # of such a pause's playback. In the rest a talker may hide that
 
+SOUND_SHARE, LOUD_QUANTILE = 0.01, 0.95  # of the reference's loud matches
 ACTIVE_SHARE = 0.05  # of the median power in the matches
 UNHEARD_SHARE = 0.03  # of the echo that the gain leads one to expect
 OWN_FACTOR = 4.0  # over it
@@ -104,10 +105,11 @@ class PieceLevels:
 
 
 def usual_powers(pair: SignalPair, track: Matches) -> tuple[float, float]:
-    """Of the microphone and the reference, where they match."""
-    mic = np.median(_at(pair.mic.powers, track["at"]))
-    reference = np.median(_at(pair.reference.powers, track["at"] - track["lag"]))
-    return float(mic) + 1e-30, float(reference) + 1e-30
+    """Of the microphone and the reference, where they match. Faint noise can match too."""
+    mic = _at(pair.mic.powers, track["at"])
+    reference = _at(pair.reference.powers, track["at"] - track["lag"])
+    is_sound = reference >= SOUND_SHARE * np.quantile(reference, LOUD_QUANTILE)
+    return float(np.median(mic[is_sound])) + 1e-30, float(np.median(reference[is_sound])) + 1e-30
 
 
 def _at(powers: Signal, frames: np.ndarray) -> Signal:

@@ -167,3 +167,37 @@ def test_a_drift_that_changes_is_followed_without_a_jump():
     assert [found.at(at_s).drift_ppm for at_s in (60, 590)] == pytest.approx([0, -40], abs=2)
     assert found.at(590).lag_at_s(590) == pytest.approx(DELAY_S - 290 * 40e-6, abs=0.008)
     assert not found.jumps
+
+
+def test_a_far_end_whose_faint_noise_is_heard_too_is_still_echo():
+    times_s = np.arange(frames(SECONDS)) / RATE_HZ
+    has_far, has_pause = times_s % 8 < 1.5, times_s % 8 > 5.8
+    reference = speech(0) * has_far + 2e-3 * np.random.default_rng(1).standard_normal(len(times_s))
+    near = in_room((speech(2) + speech(3)) * ~has_far * ~has_pause, 10)
+    found = mapped(4 * echo_of(reference, 0) + 0.5 * near, reference)
+    assert found.has_echo
+    assert not found.returns_talk
+
+
+@pytest.mark.parametrize("early_s", [6, 9.1, 15])
+def test_the_delay_is_right_after_a_loop_that_matched_at_any_of_its_repeats(early_s):
+    loop = np.resize((speech(0) + speech(1))[: frames(3)], frames(2 * SECONDS))
+    played = np.concatenate([loop, speech(3)])
+    found = mapped(echo_of(played, 0)[frames(early_s) :], played)
+    assert found.at(2 * SECONDS).lag_s == pytest.approx(DELAY_S - early_s, abs=PEAK_S)
+
+
+def test_a_passage_that_comes_again_from_another_place_is_no_jump():
+    far = np.concatenate([speech(0), speech(1), np.zeros(frames(6))])
+    again = np.pad(in_room(speech(1)[: frames(6)], 10), (2 * frames(SECONDS), 0))
+    found = mapped(echo_of(far, 0) + again, far)
+    assert (found.jumps, found.at(2 * SECONDS + 3).kind) == ([], Kind.NO_ECHO)
+
+
+@pytest.mark.parametrize("is_lost", [False, True], ids=["a talker's turn", "lost"])
+def test_the_room_tells_what_fills_a_gap_in_the_reference(is_lost):
+    has_far = abs(np.arange(frames(SECONDS)) / RATE_HZ - 12) > 2.5
+    far, voice = speech(0) + speech(1), speech(2) + speech(3)
+    mic = echo_of(far if is_lost else far * has_far, 0)
+    mic += 0.5 * in_room(voice * ~has_far, 10) * (not is_lost)
+    assert (mapped(mic, far * has_far).at(12).kind is Kind.LOST_REFERENCE) == is_lost
