@@ -7,7 +7,7 @@ looked for in the whole reference. Nothing is decided here.
 
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
-from functools import lru_cache
+from functools import cache, lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -89,18 +89,22 @@ class WideSearch:
 def strengths(correlations: Signal) -> Signal:
     """The squared correlation over its mean at the neighbouring lags (a CFAR detector).
 
-    So a tone, or two voices on one pitch, which fit at many lags, stand out at none.
+    So a tone, or two voices on one pitch, which fit at many lags, stand out at none. Nor does a
+    buzz, whose peaks are sharp but lie in every cell.
     """
     cells = np.square(correlations).reshape(*correlations.shape[:-1], -1, CELL)
-    means = cells.mean(axis=-1)
-    edges = [(0, 0)] * (means.ndim - 1) + [(NEIGHBOURS + 1, NEIGHBOURS)]
-    sums = np.pad(means, edges, "reflect").cumsum(axis=-1, dtype=float)
-    chance = (sums[..., 2 * NEIGHBOURS + 1 :] - sums[..., : -2 * NEIGHBOURS - 1]) / (
-        2 * NEIGHBOURS + 1
-    )
+    means, peaks = cells.mean(axis=-1), cells.max(axis=-1)
+    around = _neighbours(means.shape[-1])
+    usual_peaks = np.partition(peaks[..., around], NEIGHBOURS)[..., NEIGHBOURS]
+    chance = np.maximum(means[..., around].mean(axis=-1), usual_peaks / CHANCE_PEAK)
     chance += FLOOR_SHARE * means.mean(axis=-1, keepdims=True) + 1e-20
     cells *= (1 / chance).astype(np.float32)[..., None]
     return cells.reshape(correlations.shape)
+
+
+@cache
+def _neighbours(cells: int) -> NDArray[np.int64]:
+    return sliding_window_view(np.pad(np.arange(cells), NEIGHBOURS, "reflect"), 2 * NEIGHBOURS + 1)
 
 
 def _low_band(signal: Signal) -> NDArray[np.complex64]:
