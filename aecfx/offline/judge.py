@@ -150,6 +150,9 @@ class Judge:
             )
             is_unremoved |= (mic - error < SMALL_SHARE * echo) & (mic < AS_USUAL * echo)
         is_unremoved &= ~self._is_cancelled
+        # The echo of music swings about its expected level, so a moment amid talk proves nothing.
+        is_amid_talk = _count(self._is_surely_near, LEFT_PIECES) > BRIEF
+        is_unremoved &= ~is_amid_talk | (_count(is_unremoved, LEFT_PIECES) > BRIEF)
         is_cut = self._readings["is_cut"] & self.is_audible
         return is_unremoved | is_cut | (self._matched_echo > SMALL_SHARE * self._clean)
 

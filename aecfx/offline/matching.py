@@ -24,6 +24,7 @@ CELL = 128  # lags, whose best is added up from block to block
 NEIGHBOURS = 4  # cells on either side, whose mean is what chance gives
 FLOOR_SHARE = 0.1  # of the mean over all lags, for where the reference is silent
 CHANCE_PEAK, LEAST_SUM = 10.0, 30.0  # a cell's best is about 7 by chance
+BUZZ_SHARE = 0.65  # of a cell's peak: if its neighbours usually have so much, it means nothing
 SUM_SMOOTHING = 0.9
 RIVAL_SHARE, MOST_PROPOSALS = 0.5, 3  # a passage that is repeated matches in several places
 ROOM_CELLS = 12  # 0.4 s around a proposal
@@ -96,7 +97,8 @@ def strengths(correlations: Signal) -> Signal:
     means, peaks = cells.mean(axis=-1), cells.max(axis=-1)
     around = _neighbours(means.shape[-1])
     usual_peaks = np.partition(peaks[..., around], NEIGHBOURS)[..., NEIGHBOURS]
-    chance = np.maximum(means[..., around].mean(axis=-1), usual_peaks / CHANCE_PEAK)
+    is_buzz = usual_peaks > BUZZ_SHARE * peaks
+    chance = np.maximum(means[..., around].mean(axis=-1), is_buzz * usual_peaks / CHANCE_PEAK)
     chance += FLOOR_SHARE * means.mean(axis=-1, keepdims=True) + 1e-20
     cells *= (1 / chance).astype(np.float32)[..., None]
     return cells.reshape(correlations.shape)

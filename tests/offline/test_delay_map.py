@@ -201,3 +201,16 @@ def test_the_room_tells_what_fills_a_gap_in_the_reference(is_lost):
     mic = echo_of(far if is_lost else far * has_far, 0)
     mic += 0.5 * in_room(voice * ~has_far, 10) * (not is_lost)
     assert (mapped(mic, far * has_far).at(12).kind is Kind.LOST_REFERENCE) == is_lost
+
+
+def test_a_mains_buzz_in_both_recordings_is_neither_a_jump_nor_a_talker():
+    far, near = turns(0)
+    phases = 2 * np.pi * 50 * np.arange(len(far)) / RATE_HZ
+    buzzes = [sum(0.004 * np.sin(n * (phases + by)) / n for n in range(1, 40)) for by in (0, 1)]
+    surveyed = survey(
+        [np.float32(echo_of(far, 0) + near + buzzes[0])[None]],
+        [np.float32(far + buzzes[1])[None]],
+        RATE_HZ,
+    )
+    assert not surveyed.delay_map.returns_talk
+    assert np.ptp(surveyed.echo["lag"]) < frames(0.02)
