@@ -82,8 +82,8 @@ class CaptureSide:
         self.notes: list[HopNote] = []  # on the latest block, unless it is metered
         self._gaps: _Gaps | None = None
         self.mismatch_watch: MismatchWatch | None = None
-        self._hold_back = HoldBack(setup, max_hold_ms, warns)
-        self._monitor = MonitorWatch(setup, self._hold_back, warns)
+        self.hold_back = HoldBack(setup, max_hold_ms, warns)
+        self.monitor = MonitorWatch(setup, self.hold_back, warns)
         self._skipped_frames = 0  # to tell the processors with the next hop
         self._skipped_reference: Audio | None = None
         self._block, self._hop, self._mics = block, setup.hop, setup.channels
@@ -99,12 +99,12 @@ class CaptureSide:
 
     @property
     def latency(self) -> int:
-        return self.series.latency + self._reblocker.latency + self._hold_back.hops * self._hop
+        return self.series.latency + self._reblocker.latency + self.hold_back.hops * self._hop
 
     def process(self, mic: Audio, reference: Audio) -> Audio:
         self.has_run = True
         if (gaps := self._gaps) is None:
-            if self._whole_hops and mic.shape[1] == self._hop and not self._hold_back.hops:
+            if self._whole_hops and mic.shape[1] == self._hop and not self.hold_back.hops:
                 return self._run_hop(mic, reference, None).copy()
             return self._run(mic, reference)
         clean = gaps.cut(self._run(mic, reference), mic.shape[1])
@@ -159,14 +159,14 @@ class CaptureSide:
 
     def _step(self, mic: Audio, reference: Audio) -> Audio:
         lost = self._gaps.lost_in_next(self._hop) if self._gaps else None
-        if self._hold_back.hops:
+        if self.hold_back.hops:
             return self._step_held(mic, reference, lost)
         return self._run_hop(mic, reference, lost)
 
     def _step_held(self, mic: Audio, reference: Audio, lost: Lost) -> Audio:
         """To the stages, a microphone that is held back is a reference that has skipped ahead."""
         self._held.append((mic.copy(), lost))
-        if len(self._held) <= self._hold_back.hops:
+        if len(self._held) <= self.hold_back.hops:
             self._passed.append(reference.copy())
             return np.zeros_like(self._mic)
         if resumes := bool(self._passed):
@@ -177,7 +177,7 @@ class CaptureSide:
         return clean * self._rising if resumes else clean
 
     def _run_hop(self, mic: Audio, reference: Audio, lost: Lost) -> Audio:
-        monitor, hold_back = self._monitor, self._hold_back
+        monitor, hold_back = self.monitor, self.hold_back
         self._mic[...] = mic
         self._reference[...] = monitor.delay(reference) if monitor.delay else reference
         mic_energy, reference_energy = self._usable(self._mic), self._usable(self._reference)

@@ -419,6 +419,15 @@ class Stream(Generic[ChainT]):
         return len(self._played) / self.rate_hz
 
     @property
+    def _is_held_back(self) -> bool:
+        return self._capture.hold_back.hops > 0
+
+    @property
+    def _has_monitor(self) -> bool:
+        """Whether the reference has been found to repeat the microphone at once."""
+        return self._capture.monitor.delay is not None
+
+    @property
     def _hop_notes(self) -> list[HopNote]:
         """On each hop of the latest block, if the stream was opened with `measures=False`."""
         return self._capture.notes

@@ -10,6 +10,7 @@ import numpy as np
 
 from aecfx.core.audio import Audio
 from aecfx.dsp.levels import Fade, clip, energy_of
+from aecfx.engine import monitor
 from aecfx.engine.meters import FLOOR_DB, Stats
 from aecfx.engine.stream import Stream
 from aecfx.live.buffers import DropOldestQueue, Pairing, RingBuffer, RingReader
@@ -40,6 +41,7 @@ DEAD_REFERENCE = (
     "Nothing has been played through aecfx yet. If the loudspeakers are playing, their sound "
     "goes past aecfx, and its echo stays: check the devices here and in the application."
 )
+HELD_BACK = "The reference comes after its echo, so the microphone is held back, which adds delay."
 CLIPPING = "The microphone is clipping, which leaves echo. Lower its gain, or the loudspeakers."
 
 
@@ -269,6 +271,8 @@ class AudioLoop:
             *(f"{fault}." for fault in self._stream.stats.faults),
             *[DEAD_REFERENCE] * self._meters.reference_dead,
             *[CLIPPING] * self._meters.mic_clipping,
+            *[HELD_BACK] * self._stream._is_held_back,
+            *[monitor.WARNING] * self._stream._has_monitor,
         ]
 
 

@@ -171,6 +171,16 @@ def test_a_loopback_that_pauses_is_not_lost(call_desk, monkeypatch, caplog, take
     assert min(removed_db(desk, 5, 7), removed_db(desk, 18, 23)) > 30
 
 
+def test_a_reference_that_comes_late_is_waited_for_and_told(call_desk, monkeypatch, caplog):
+    desk = call_desk(host_api="Windows WASAPI")
+    monkeypatch.setitem(sys.modules, "pyaudiowpatch", SimulatedLoopback(desk, True))
+    monkeypatch.setattr("aecfx.live.audio_loop.LISTENING_LEAD_S", -0.2)
+    desk.play("Speakers", RATE_HZ, FAR[[0, 0]])
+    status_after(call(seconds=12, listen="default"))
+    assert caplog.text.count("the microphone is held back") == 1
+    assert removed_db(desk, 9, 12) > 25
+
+
 def test_a_device_that_falls_silent_ends_the_run(call_desk):
     desk = call_desk()
     desk.clock.at(2, lambda: desk.opened[0].close())
