@@ -14,7 +14,7 @@ from aecfx.core.processor import Findings, Setup
 from aecfx.dsp.buffers import Delay
 from aecfx.engine.hold_back import HoldBack
 
-DELAY_HOPS = 2
+MONITOR_DELAY_HOPS = 2
 LATEST_S, SAME_INSTANT_S = 0.018, 0.0005  # by which such a copy follows the microphone
 WINDOW_HOPS, BAND_HZ, UPSAMPLING = 25, (150, 3500), 4
 PLAIN_COPY = 0.9  # the peak of GCC-PHAT; through a loudspeaker and the air it stays under 0.85
@@ -63,7 +63,7 @@ class MonitorWatch:
         if self._warns:
             logging.getLogger("aecfx").warning(WARNING)
         self._hold_back.end()
-        self.delay = Delay(self._setup.speakers, frames := DELAY_HOPS * self._setup.hop)
+        self.delay = Delay(self._setup.speakers, frames := MONITOR_DELAY_HOPS * self._setup.hop)
         return frames
 
     def _phat_peak(self, both: Audio) -> tuple[float, float]:

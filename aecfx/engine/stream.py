@@ -31,6 +31,7 @@ from aecfx.engine.faults import Fault, FaultError
 from aecfx.engine.interruption import Thresholds
 from aecfx.engine.meters import Meter, StageOutputs, Stats, meters_of, remove_gauges
 from aecfx.engine.mismatch import MismatchWatch
+from aecfx.engine.monitor import MONITOR_DELAY_HOPS
 from aecfx.engine.reference_queue import ReferenceQueue
 from aecfx.engine.sides import CaptureSide, HopNote, PlaybackSide
 from aecfx.engine.stage import RunningStage
@@ -388,6 +389,8 @@ class Stream(Generic[ChainT]):
         """What the stream has found and measured so far."""
         findings, tally = self._capture.findings, self._capture.meter.tally
         delay_frames, converged = findings.delay_frames, findings.converged
+        if delay_frames is not None and self._has_monitor:  # as the reference was given
+            delay_frames += MONITOR_DELAY_HOPS * self._capture_setup.hop
         return Stats(
             erle_db=tally.recent.db,
             mean_erle_db=tally.whole.db,

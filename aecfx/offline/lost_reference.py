@@ -28,7 +28,7 @@ RIPPLE_BINS = slice(100, 1800)  # 200 to 3500 Hz
 DETRENDING = np.eye(17)[8] - 1 / 17  # takes out the mean over 33 Hz, and so a voice's harmonics
 LEAST_PIECES, PART_PIECES, MOST_PARTS, ECHO_PIECES = 4, 12, 20, 192
 # As correlations: of two halves of the echo, in a room that shows; and the share of that.
-KNOWN_RIPPLE, SAME_SHARE = 0.3, 0.3
+KNOWN_RIPPLE, SAME_SHARE = 0.3, 0.45
 
 
 def with_losses(
@@ -101,4 +101,6 @@ def _ripple(mic: DecimatedSignal, ats: NDArray[np.int64]) -> Signal:
 
 
 def _power(signal: DecimatedSignal, start_s: float) -> float:
-    return float(signal.plain.read(round(start_s * RATE_HZ), round(EDGE_S * RATE_HZ)).var())
+    """Of an edge, as far as that lies after the recording's start."""
+    start, end = (round(max(at_s, 0) * RATE_HZ) for at_s in (start_s, start_s + EDGE_S))
+    return float(signal.plain.read(start, end - start + 1).var())
