@@ -27,8 +27,8 @@ LEAST_ZEROS_S, FEW_SILENCES = 2.0, 2
 RIPPLE_BINS = slice(100, 1800)  # 200 to 3500 Hz
 DETRENDING = np.eye(17)[8] - 1 / 17  # takes out the mean over 33 Hz, and so a voice's harmonics
 LEAST_PIECES, PART_PIECES, MOST_PARTS, ECHO_PIECES = 4, 12, 20, 192
-# As correlations: of two halves of the echo, in a room that shows; and the share of that.
-KNOWN_RIPPLE, SAME_SHARE = 0.3, 0.45
+KNOWN_RIPPLE = 0.3  # the correlation between two halves of the echo, in a room that shows
+OTHER_SHARE, SAME_SHARE = 0.15, 0.45  # of that. In between lies double talk, or chance
 
 
 def with_losses(
@@ -50,18 +50,20 @@ def with_losses(
         before, after = stretches[max(index - 1, 0)], stretches[min(index + 1, len(stretches) - 1)]
         middle_s = (gap.start_s + gap.end_s) / 2 - gap.lag_s
         zeros_s = [one for one in silences_s if one[0] < middle_s < one[1]]
+        is_suspect = is_likely = False
         if gap.kind is Kind.NO_REFERENCE:
-            is_unusual, is_cut = True, any(starmap(goes_on, _edges_s(before, gap, after)))
+            is_suspect, is_likely = True, any(starmap(goes_on, _edges_s(before, gap, after)))
         elif gap.kind is Kind.NO_ECHO and zeros_s:
             ((start_s, end_s),) = zeros_s
+            edges = (
+                goes_on(start_s + gap.lag_s, start_s - PIECE_S - EDGE_S / 2),
+                goes_on(end_s + gap.lag_s - EDGE_S, end_s + PIECE_S - EDGE_S / 2),
+            )
             # A reference that often falls silent does so whenever the far end does.
             is_unusual = len(silences_s) <= FEW_SILENCES
-            is_cut = goes_on(start_s + gap.lag_s, start_s - PIECE_S - EDGE_S / 2)
-            is_cut &= goes_on(end_s + gap.lag_s - EDGE_S, end_s + PIECE_S - EDGE_S / 2)
-        else:
-            is_unusual = is_cut = False
-        is_echo = (is_unusual or is_cut) and _has_the_echos_room(pair.mic, gap, echo, least_mic)
-        is_lost = is_unusual and is_cut if is_echo is None else is_echo
+            is_suspect, is_likely = is_unusual or any(edges), is_unusual and all(edges)
+        is_echo = is_suspect and _has_the_echos_room(pair.mic, gap, echo, least_mic)
+        is_lost = is_likely if is_echo is None else is_echo
         marked.append(gap._replace(kind=Kind.LOST_REFERENCE) if is_lost else gap)
     return tuple(marked)
 
@@ -89,7 +91,8 @@ def _has_the_echos_room(
         return None
     parts = np.array_split(sounding, max(len(sounding) // PART_PIECES, 1))
     ripples = (_ripple(mic, part) for part in parts[:: len(parts) // MOST_PARTS + 1])
-    return any(max(ripple @ half for half in halves) > SAME_SHARE * own for ripple in ripples)
+    share = max(float(ripple @ half) for ripple in ripples for half in halves) / own
+    return None if OTHER_SHARE < share < SAME_SHARE else bool(share >= SAME_SHARE)
 
 
 def _ripple(mic: DecimatedSignal, ats: NDArray[np.int64]) -> Signal:
