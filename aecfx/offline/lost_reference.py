@@ -22,6 +22,7 @@ from aecfx.offline.spans import flagged
 
 EDGE_S, RINGING_S = 0.3, 0.2  # that is examined at an edge; from a gap's start, past its last echo
 SOUNDING_SHARE = 0.01  # of the usual power
+NOISE_QUANTILE, OVER_NOISE = 0.05, 2.0  # of the pieces' powers. Steady noise has a ripple too
 LEAST_ZEROS_S, FEW_SILENCES = 2.0, 2
 
 RIPPLE_BINS = slice(100, 1800)  # 200 to 3500 Hz
@@ -81,6 +82,7 @@ def _has_the_echos_room(
 ) -> bool | None:
     """Whether any part of the gap's sound came the echo's way. None if that cannot be told."""
     first, last = (round(at_s / PIECE_S) for at_s in (gap.start_s, gap.end_s))
+    least_power = max(least_power, OVER_NOISE * float(np.quantile(mic.powers, NOISE_QUANTILE)))
     sounding = PIECE * (first + np.flatnonzero(mic.powers[first:last] > least_power))
     near = echo[np.argsort(abs(echo["at"] - PIECE * first))[:ECHO_PIECES]]
     nearest = np.sort(near["at"][near["strength"] >= np.median(near["strength"])])  # free of talk
