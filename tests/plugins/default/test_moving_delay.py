@@ -9,7 +9,7 @@ import aecfx
 from aecfx import lab
 from aecfx.lab.metrics import erle_db
 
-SECONDS, TALK_S = 11, 8
+SECONDS, TALK_S = 17, 8
 
 
 def with_gaps(far, rate_hz):
