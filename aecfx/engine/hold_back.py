@@ -54,6 +54,7 @@ TOO_LATE = (
     "Hand it over before it is played, and report lost microphone packets with `mic_skipped`. If "
     "the reference only repeats the talker, as a monitor does, nothing is wrong."
 )
+WARNINGS = (HELD, IN_DOUBT, TOO_LATE)
 
 
 class HoldBack:
@@ -62,7 +63,7 @@ class HoldBack:
     def __init__(self, setup: Setup, max_hold_ms: float, warns: bool) -> None:
         self.hops = self._wanted_hops = self._waited_hops = 0
         self._setup, self._most_hops = setup, int(max_hold_ms / 10)
-        self._told = set() if warns else {HELD, IN_DOUBT, TOO_LATE}
+        self._told = set() if warns else set(WARNINGS)
         self._late_frames = LATE_S * setup.rate_hz
         self._late: _Excerpt | None = None  # of the sound since the reference came late
         # Of an echo that came after its reference. It is only examined if that turns late.
@@ -88,7 +89,7 @@ class HoldBack:
     def end(self) -> None:
         """Hold nothing back from the next pauses on, and say nothing more."""
         self._wanted_hops = self._most_hops = 0
-        self._told, self.idle_at = {HELD, IN_DOUBT, TOO_LATE}, None
+        self._told, self.idle_at = set(WARNINGS), None
 
     def _towards_wanted(
         self, findings: Findings, mic: Audio, clean_energy: float, is_late: bool

@@ -20,7 +20,8 @@ from aecfx.offline.matching import Matches
 from aecfx.offline.response import WINDOW, SignalPair
 from aecfx.offline.spans import flagged
 
-EDGE_S, RINGING_S = 0.3, 0.2  # that is examined at an edge; from a gap's start, past its last echo
+EDGE_S = 0.3  # so much sound is examined at each edge of a gap
+RINGING_S = 0.2  # after a gap's start, the last echo has died away
 SOUNDING_SHARE = 0.01  # of the usual power
 NOISE_QUANTILE, OVER_NOISE = 0.05, 2.0  # of the pieces' powers. Steady noise has a ripple too
 LEAST_ZEROS_S, FEW_SILENCES = 2.0, 2
@@ -28,15 +29,20 @@ LEAST_ZEROS_S, FEW_SILENCES = 2.0, 2
 RIPPLE_BINS = slice(100, 1800)  # 200 to 3500 Hz
 DETRENDING = np.eye(17)[8] - 1 / 17  # takes out the mean over 33 Hz, and so a voice's harmonics
 LEAST_PIECES, PART_PIECES, MOST_PARTS, ECHO_PIECES = 4, 12, 20, 192
-KNOWN_RIPPLE = 0.3  # the correlation between two halves of the echo, in a room that shows
-OTHER_SHARE, SAME_SHARE = 0.15, 0.45  # of that. In between lies double talk, or chance
+KNOWN_RIPPLE = 0.3  # two halves of the echo must correlate so well, or the room is unknown
+# A gap's correlation with the echo, as a share of theirs. A value in between decides nothing.
+OTHER_SHARE, SAME_SHARE = 0.15, 0.45
 
 
 def with_losses(
     pair: SignalPair, stretches: list[Stretch], echo: Matches, usual_powers: tuple[float, float]
 ) -> tuple[Stretch, ...]:
-    """`usual_powers` are those of the microphone and the reference in the echo's matches."""
+    """Mark the stretches in which the reference was lost.
+
+    `usual_powers` are those of the microphone and the reference in the echo's matches.
+    """
     least_mic, least_reference = (SOUNDING_SHARE * usual for usual in usual_powers)
+    over_noise = max(least_mic, OVER_NOISE * float(np.quantile(pair.mic.powers, NOISE_QUANTILE)))
     silences_s = flagged(pair.reference.powers < SILENT_POWER, PIECE_S)
     silences_s = [(a, b) for a, b in silences_s if b - a >= LEAST_ZEROS_S]
 
@@ -63,7 +69,7 @@ def with_losses(
             # A reference that often falls silent does so whenever the far end does.
             is_unusual = len(silences_s) <= FEW_SILENCES
             is_suspect, is_likely = is_unusual or any(edges), is_unusual and all(edges)
-        is_echo = is_suspect and _has_the_echos_room(pair.mic, gap, echo, least_mic)
+        is_echo = is_suspect and _has_the_echos_room(pair.mic, gap, echo, over_noise)
         is_lost = is_likely if is_echo is None else is_echo
         marked.append(gap._replace(kind=Kind.LOST_REFERENCE) if is_lost else gap)
     return tuple(marked)
@@ -82,7 +88,6 @@ def _has_the_echos_room(
 ) -> bool | None:
     """Whether any part of the gap's sound came the echo's way. None if that cannot be told."""
     first, last = (round(at_s / PIECE_S) for at_s in (gap.start_s, gap.end_s))
-    least_power = max(least_power, OVER_NOISE * float(np.quantile(mic.powers, NOISE_QUANTILE)))
     sounding = PIECE * (first + np.flatnonzero(mic.powers[first:last] > least_power))
     near = echo[np.argsort(abs(echo["at"] - PIECE * first))[:ECHO_PIECES]]
     nearest = np.sort(near["at"][near["strength"] >= np.median(near["strength"])])  # free of talk
