@@ -157,7 +157,7 @@ class _Search:
                 centres = _apart([*latest, explained.most_common(1)[0][0]], REACH // 2)
 
     def _is_open(self, start: int, lag: int) -> bool:
-        """Whether a block needs the wide search. Talk in the far end's pauses gets it rarely."""
+        """Whether a block gets the wide search. Those in the far end's pauses take turns at it."""
         if start in self._lags:
             return False
         first = (start - lag) // PIECE

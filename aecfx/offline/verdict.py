@@ -128,7 +128,7 @@ def verdict_of(result: Attempt, delay_map: DelayMap) -> Verdict:
     if echoes := delay_map.of_kind(Kind.ECHO):
         last = echoes[-1]
         verdict = Verdict(delay_map, float(1000 * last.lag_at_s(last.end_s)), last.drift_ppm)
-    elif result.aligned and not delay_map.returns_talk:  # an aligner finds a beep, a match none
+    elif result.aligned and not delay_map.returns_talk:  # only the aligner finds a beep's echo
         verdict = Verdict(delay_map, result.aligned.delay_ms, result.aligned.drift_ppm)
     has_echo, end_s = verdict.delay_ms is not None or readings["is_cut"].all(), delay_map.duration_s
     # Without an echo, whatever is left in the output is the near end's.

@@ -205,9 +205,8 @@ def test_the_room_tells_what_fills_a_gap_in_the_reference(is_lost):
 
 def test_noise_under_a_faint_echo_is_no_lost_reference():
     from_middle_s = abs(np.arange(frames(SECONDS)) / RATE_HZ - 12)
-    far = (speech(0) + speech(1)) * np.clip(
-        from_middle_s - 4, 0, 1
-    ) ** 8  # it fades, and is not cut
+    fade = np.clip(from_middle_s - 4, 0, 1) ** 8  # a cut would itself be a sign of a loss
+    far = (speech(0) + speech(1)) * fade
     echo, fan = echo_of(far, 0), in_room(np.random.default_rng(0).standard_normal(len(far)), 10)
     found = mapped(echo + 0.7 * fan * echo.std() / fan.std(), far)
     assert found.has_echo
